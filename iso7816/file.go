@@ -1,0 +1,71 @@
+package iso7816
+
+// Image is all that a card keeps while it has no power.
+type Image struct {
+	Serial []byte `json:"serial"`
+	// Changes rises with every change to the files, so that middleware drops what it has cached.
+	Changes uint32 `json:"changes"`
+	PINs    []PIN  `json:"pins"`
+	Root    *File  `json:"root"`
+}
+
+// FileKind tells folders, data and keys apart.
+type FileKind string
+
+// The kinds of file.
+const (
+	KindDF  FileKind = "df"
+	KindEF  FileKind = "ef"
+	KindKey FileKind = "key"
+)
+
+// File is a node of the card's file tree.
+type File struct {
+	ID   uint16   `json:"id"`
+	Kind FileKind `json:"kind"`
+	// Name is a DF's application identifier.
+	Name     []byte  `json:"name,omitempty"`
+	Access   Access  `json:"access"`
+	Children []*File `json:"children,omitempty"`
+	// Data is an EF's content.
+	Data []byte `json:"data,omitempty"`
+	// Headroom makes an EF grow as it fills, so that this many zero bytes follow its content.
+	// Middleware reads a directory file to its end and cannot enlarge it, so it must be small and yet never full.
+	Headroom int `json:"headroom,omitempty"`
+	// KeyType is what a key file holds or is waiting for. Key is nil until one is generated or loaded.
+	KeyType KeyType `json:"key_type,omitempty"`
+	Key     *Key    `json:"key,omitempty"`
+}
+
+// Access holds a file's rule for each operation. The use of a key is guarded by the key's own PIN.
+type Access struct {
+	Read Rule `json:"read,omitempty"`
+	// Update also covers generating or loading the key of a key file.
+	Update Rule `json:"update,omitempty"`
+	Delete Rule `json:"delete,omitempty"`
+	Create Rule `json:"create,omitempty"`
+}
+
+// Rule says who may do an operation. The zero value is Never.
+type Rule uint16
+
+// The rules that need no PIN.
+const (
+	Never  Rule = 0
+	Always Rule = 1
+
+	ruleAfterPIN Rule = 0x100
+)
+
+// AfterPIN allows an operation while the PIN with this reference is verified.
+func AfterPIN(reference byte) Rule { return ruleAfterPIN | Rule(reference) }
+
+// Child returns the file with this identifier directly below f, or nil.
+func (f *File) Child(id uint16) *File {
+	for _, child := range f.Children {
+		if child.ID == id {
+			return child
+		}
+	}
+	return nil
+}

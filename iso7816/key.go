@@ -1,0 +1,59 @@
+package iso7816
+
+// KeyType is an algorithm and size, named as on the command line.
+type KeyType string
+
+// The key types.
+const (
+	P256    KeyType = "p256"
+	P384    KeyType = "p384"
+	RSA2048 KeyType = "rsa2048"
+	RSA3072 KeyType = "rsa3072"
+)
+
+// Bits is the size of the curve or modulus, and 0 for an unknown type.
+func (t KeyType) Bits() int {
+	switch t {
+	case P256:
+		return 256
+	case P384:
+		return 384
+	case RSA2048:
+		return 2048
+	case RSA3072:
+		return 3072
+	}
+	return 0
+}
+
+// IsRSA tells RSA from elliptic curves.
+func (t KeyType) IsRSA() bool { return t == RSA2048 || t == RSA3072 }
+
+// Usage is the set of operations that a key was made for.
+type Usage uint8
+
+// The usages. UsageDecrypt is decryption for an RSA key, and ECDH for an EC key.
+const (
+	UsageSign Usage = 1 << iota
+	UsageDecrypt
+)
+
+// KeySpec says what a key is and what guards it.
+type KeySpec struct {
+	Type  KeyType `json:"type"`
+	Usage Usage   `json:"usage"`
+	// PIN is the reference of the PIN that guards the key.
+	PIN byte `json:"pin"`
+	// Licensed keys also need the issuer's licence.
+	Licensed bool `json:"licensed,omitempty"`
+}
+
+// Key is a private key held by a Backend. Nothing in it is secret.
+type Key struct {
+	KeySpec
+	Imported bool `json:"imported,omitempty"`
+	// Public is a DER SubjectPublicKeyInfo.
+	Public []byte `json:"public"`
+	// Blob is the key as the Backend wrapped it.
+	Blob []byte `json:"blob"`
+}

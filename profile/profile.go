@@ -1,0 +1,110 @@
+// Package profile describes a card type: its PINs, its layout at issuance, and how its keys and
+// certificates are found. Each type is a package below this one.
+package profile
+
+import (
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"errors"
+	"time"
+
+	"vcard/iso7816"
+)
+
+// SerialLength is the size in bytes of a card's serial number, which is random.
+const SerialLength = 10
+
+// Profile is one card type.
+type Profile struct {
+	Name        string
+	Description string
+	// Clients names the middleware that the profile has been run against.
+	Clients []string
+	// KeyTypes are the types that the two keys of a new card may have. The first is the default.
+	KeyTypes []iso7816.KeyType
+	// Fields are the details of the holder that the profile takes beyond the name.
+	Fields []Field
+
+	// Plan returns the PINs and keys of a new card, or says why the profile cannot have them.
+	Plan func(keyType iso7816.KeyType, signaturePIN bool) (Plan, error)
+	// Subject returns the name for a certificate of the holder's, or says which detail is unfit.
+	Subject func(holder Holder, purpose Purpose) (pkix.Name, error)
+	// Layout returns the file tree of a new card.
+	Layout func(Issuance) (*iso7816.File, error)
+	// Contents gives access to the keys and certificates in a card's files.
+	Contents func(*iso7816.Image) Contents
+}
+
+// Field is a detail of the holder, given on the command line as --Name.
+type Field struct {
+	Name string
+	Help string
+	// File marks a field whose flag names a file. The Holder gets the file's content.
+	File bool
+}
+
+// Holder is the person whom a card names. A profile fills what is empty with values marked TEST.
+type Holder struct {
+	// Name is "Given Surname".
+	Name   string
+	Fields map[string]string
+}
+
+// Purpose tells the two keys of a new card apart, and is their label.
+type Purpose string
+
+// The purposes.
+const (
+	Authentication Purpose = "auth"
+	NonRepudiation Purpose = "sign"
+)
+
+// Plan is what the backend must make for a new card.
+type Plan struct {
+	// PINs has the PUK last.
+	PINs       []iso7816.PIN
+	Auth, Sign iso7816.KeySpec
+}
+
+// Issuance is all that goes onto a new card.
+type Issuance struct {
+	Serial     []byte
+	Label      string
+	Holder     Holder
+	Time       time.Time
+	PINs       []iso7816.PIN
+	Auth, Sign Credential
+}
+
+// Credential is a key with its certificates.
+type Credential struct {
+	Key *iso7816.Key
+	// Chain has the key's own certificate first, then those of its CAs. It may be empty.
+	Chain []*x509.Certificate
+}
+
+// Entry is a key as middleware sees it.
+type Entry struct {
+	Label          string
+	ID             []byte
+	NonRepudiation bool
+	Key            *iso7816.Key
+	// Certificate is nil for a key that has none.
+	Certificate *x509.Certificate
+}
+
+// Contents reads and edits the keys and certificates of an image, in place, and raises its change counter.
+// After an error the image is to be thrown away.
+type Contents interface {
+	Keys() ([]Entry, error)
+	AddKey(label string, credential Credential) (Entry, error)
+	// DeleteKey also removes the key's public half and certificate.
+	DeleteKey(id []byte) error
+	// SetChain replaces a key's certificate with chain[0], and keeps the rest as CA certificates.
+	SetChain(id []byte, chain []*x509.Certificate) error
+	// Warnings names the limits of middleware that the card is near or past.
+	Warnings() []string
+}
+
+// ErrFixedKeys is the answer to AddKey and DeleteKey of a profile whose clients know just its two keys.
+var ErrFixedKeys = errors.New("this profile has a fixed set of keys")
