@@ -1,0 +1,130 @@
+package issuerdb
+
+import (
+	"context"
+	"crypto/sha256"
+	"database/sql"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"time"
+)
+
+// Certificate is a request that the RA has approved, with the CA's answer once there is one.
+type Certificate struct {
+	// Card is the serial of the card that holds the key.
+	Card    string
+	Purpose string
+	// PublicKey is a DER SubjectPublicKeyInfo, and Subject a DER Name.
+	PublicKey, Subject  []byte
+	CanDecrypt          bool
+	NotBefore, NotAfter time.Time
+	// Serial, in hexadecimal, and Chain, as DER certificates end to end, are empty until the CA has answered.
+	Serial string
+	Chain  []byte
+}
+
+// ID names the request for a key.
+func (c Certificate) ID() string {
+	hash := sha256.Sum256(c.PublicKey)
+	return hex.EncodeToString(hash[:16])
+}
+
+// ErrTooManyKeys means that a card has had all the service keys that it may.
+var ErrTooManyKeys = errors.New("the card has reached its limit of service keys")
+
+const certificateColumns = `c.card, c.purpose, c.public_key, c.subject, c.can_decrypt, c.not_before, c.not_after,
+	COALESCE(c.serial, ''), c.chain`
+
+func scanCertificate(r row) (c Certificate, err error) {
+	err = r.Scan(&c.Card, &c.Purpose, &c.PublicKey, &c.Subject, &c.CanDecrypt,
+		instant{&c.NotBefore}, instant{&c.NotAfter}, &c.Serial, &c.Chain)
+	return c, notFound(err)
+}
+
+func addCertificate(ctx context.Context, tx *sql.Tx, by Origin, card string, c Certificate) error {
+	var serial, chain any
+	if len(c.Chain) > 0 {
+		serial, chain = c.Serial, c.Chain
+	}
+	return change(ctx, tx, ErrDuplicate, `
+		INSERT INTO certificates (id, card, purpose, public_key, subject, can_decrypt, requested_at, not_before, not_after, serial, chain)
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11) ON CONFLICT DO NOTHING`,
+		c.ID(), card, c.Purpose, c.PublicKey, c.Subject, c.CanDecrypt,
+		by.Time.UnixMilli(), c.NotBefore.UnixMilli(), c.NotAfter.UnixMilli(), serial, chain)
+}
+
+// AddServiceKey records one more certificate for an active card that has had fewer than limit of them.
+func (db *DB) AddServiceKey(ctx context.Context, by Origin, certificate Certificate, limit int) error {
+	return db.transact(ctx, func(tx *sql.Tx) error {
+		if err := lockActiveCard(ctx, tx, certificate.Card); err != nil {
+			return err
+		}
+		if err := addCertificate(ctx, tx, by, certificate.Card, certificate); err != nil {
+			return err
+		}
+		err := change(ctx, tx, fmt.Errorf("%w (%d)", ErrTooManyKeys, limit),
+			`UPDATE cards SET service_keys = service_keys + 1 WHERE serial = $1 AND service_keys < $2`, certificate.Card, limit)
+		if err != nil {
+			return err
+		}
+		return record(ctx, tx, by, "service-key", certificate.Card, "request "+certificate.ID())
+	})
+}
+
+func lockActiveCard(ctx context.Context, tx *sql.Tx, serial string) error {
+	status, err := lockCard(ctx, tx, serial)
+	switch status {
+	case Revoked:
+		return ErrRevoked
+	case Unconfirmed:
+		return ErrUnconfirmed
+	}
+	return err
+}
+
+// CertificateFor finds the request for a public key.
+func (db *DB) CertificateFor(ctx context.Context, publicKey []byte) (Certificate, error) {
+	return scanCertificate(db.readers.QueryRowContext(ctx,
+		`SELECT `+certificateColumns+` FROM certificates c WHERE c.id = $1`, Certificate{PublicKey: publicKey}.ID()))
+}
+
+// Certificates returns those of a card, answered or not.
+func (db *DB) Certificates(ctx context.Context, card string) ([]Certificate, error) {
+	return all(ctx, db.readers, scanCertificate,
+		`SELECT `+certificateColumns+` FROM certificates c WHERE c.card = $1 ORDER BY c.requested_at, c.purpose, c.id`, card)
+}
+
+// Requests returns what active cards await from an external CA. The order is that of the IDs, which
+// does not show the CA which requests belong together.
+func (db *DB) Requests(ctx context.Context) ([]Certificate, error) {
+	return all(ctx, db.readers, scanCertificate, `
+		SELECT `+certificateColumns+` FROM certificates c JOIN cards ON cards.serial = c.card
+		WHERE c.chain IS NULL AND cards.status = 'active' ORDER BY c.id`)
+}
+
+// Answer stores an external CA's certificates for open requests of active cards, all or none.
+func (db *DB) Answer(ctx context.Context, by Origin, answers []Certificate) error {
+	return db.transact(ctx, func(tx *sql.Tx) error {
+		for _, c := range answers {
+			if err := answer(ctx, tx, by, c); err != nil {
+				return fmt.Errorf("request %s: %w", c.ID(), err)
+			}
+		}
+		return nil
+	})
+}
+
+func answer(ctx context.Context, tx *sql.Tx, by Origin, c Certificate) error {
+	if err := lockActiveCard(ctx, tx, c.Card); err != nil {
+		return err
+	}
+	err := change(ctx, tx, fmt.Errorf("it has a certificate already, or serial %s is taken", c.Serial), `
+		UPDATE certificates SET serial = $2, chain = $3, not_before = $4, not_after = $5
+		WHERE id = $1 AND chain IS NULL AND NOT EXISTS (SELECT 1 FROM certificates WHERE serial = $2)`,
+		c.ID(), c.Serial, c.Chain, c.NotBefore.UnixMilli(), c.NotAfter.UnixMilli())
+	if err != nil {
+		return err
+	}
+	return record(ctx, tx, by, "certified", c.Card, "request "+c.ID()+", certificate "+c.Serial)
+}

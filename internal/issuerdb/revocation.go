@@ -1,0 +1,108 @@
+package issuerdb
+
+import (
+	"context"
+	"database/sql"
+	"time"
+)
+
+// Reason says why a card was revoked, in the terms of RFC 5280.
+type Reason string
+
+// The reasons.
+const (
+	ReasonUnspecified Reason = "unspecified"
+	ReasonCompromise  Reason = "key-compromise"
+	ReasonAffiliation Reason = "affiliation-changed"
+	ReasonSuperseded  Reason = "superseded"
+	ReasonCessation   Reason = "cessation-of-operation"
+)
+
+// Revoke ends a card for good, and returns it. For one that was revoked before it returns ErrRevoked.
+func (db *DB) Revoke(ctx context.Context, by Origin, serial string, reason Reason) (Card, error) {
+	err := db.transact(ctx, func(tx *sql.Tx) error {
+		if _, err := lockCard(ctx, tx, serial); err != nil {
+			return err
+		}
+		return revoke(ctx, tx, by, reason, ErrRevoked, `serial = $3 AND status <> 'revoked'`, serial)
+	})
+	if err != nil {
+		return Card{}, err
+	}
+	return db.Card(ctx, serial)
+}
+
+// RevokeAbandoned revokes the cards that were attested before a time and never confirmed.
+func (db *DB) RevokeAbandoned(ctx context.Context, by Origin, before time.Time) error {
+	return db.transact(ctx, func(tx *sql.Tx) error {
+		return revoke(ctx, tx, by, ReasonCessation, nil, `status = 'unconfirmed' AND enrolled_at < $3`, before.UnixMilli())
+	})
+}
+
+func revokeUnconfirmed(ctx context.Context, tx *sql.Tx, by Origin, invitation string, reason Reason) error {
+	return revoke(ctx, tx, by, reason, nil, `invitation = $3 AND status = 'unconfirmed'`, invitation)
+}
+
+// revoke revokes the cards that meet a condition on $3, and returns ifNone when none does.
+func revoke(ctx context.Context, tx *sql.Tx, by Origin, reason Reason, ifNone error, condition string, value any) error {
+	serials, err := all(ctx, tx, func(r row) (serial string, err error) {
+		err = r.Scan(&serial)
+		return serial, err
+	}, `UPDATE cards SET status = 'revoked', revoked_at = $1, reason = $2 WHERE `+condition+` RETURNING serial`,
+		by.Time.UnixMilli(), string(reason), value)
+	if err != nil {
+		return err
+	}
+	if len(serials) == 0 {
+		return ifNone
+	}
+	for _, serial := range serials {
+		if err := record(ctx, tx, by, "revoked", serial, string(reason)); err != nil {
+			return err
+		}
+	}
+	_, err = tx.ExecContext(ctx, `UPDATE issuer SET revocations = revocations + 1`)
+	return err
+}
+
+// Revocation is a certificate of a revoked card.
+type Revocation struct {
+	Serial               string
+	Purpose              string
+	NotBefore, RevokedAt time.Time
+	Reason               Reason
+}
+
+// RevocationList is the content of one CRL.
+type RevocationList struct {
+	// Number is higher than that of any list before it, whichever replica made that.
+	Number int64
+	// Revision is what DB.Revision returned when the list was made.
+	Revision int64
+	Entries  []Revocation
+}
+
+// Revision returns a number that changes whenever a card is revoked.
+func (db *DB) Revision(ctx context.Context) (revision int64, err error) {
+	err = db.readers.QueryRowContext(ctx, `SELECT revocations FROM issuer`).Scan(&revision)
+	return revision, err
+}
+
+// NextRevocationList numbers a new list of the revoked certificates that expire after a time.
+func (db *DB) NextRevocationList(ctx context.Context, expiringAfter time.Time) (list RevocationList, err error) {
+	err = db.transact(ctx, func(tx *sql.Tx) error {
+		err := tx.QueryRowContext(ctx, `UPDATE issuer SET crl_number = crl_number + 1 RETURNING crl_number, revocations`).
+			Scan(&list.Number, &list.Revision)
+		if err != nil {
+			return err
+		}
+		list.Entries, err = all(ctx, tx, func(r row) (e Revocation, err error) {
+			err = r.Scan(&e.Serial, &e.Purpose, instant{&e.NotBefore}, instant{&e.RevokedAt}, &e.Reason)
+			return e, err
+		}, `SELECT c.serial, c.purpose, c.not_before, cards.revoked_at, cards.reason
+			FROM cards JOIN certificates c ON c.card = cards.serial
+			WHERE cards.status = 'revoked' AND c.chain IS NOT NULL AND c.not_after > $1`, expiringAfter.UnixMilli())
+		return err
+	})
+	return list, err
+}
