@@ -1,0 +1,49 @@
+package ca
+
+import (
+	"crypto/rand"
+	"crypto/x509"
+	"math/big"
+	"slices"
+	"time"
+
+	"vcard/profile"
+)
+
+// CRLLifetime is the time from a revocation list's issue to its nextUpdate.
+const CRLLifetime = 24 * time.Hour
+
+// Revocation is a revoked certificate.
+type Revocation struct {
+	Serial               *big.Int
+	Purpose              profile.Purpose
+	NotBefore, RevokedAt time.Time
+	// ReasonCode is a CRLReason of RFC 5280.
+	ReasonCode int
+}
+
+// Entries returns revocations as they may be published. The certificates of one card are revoked
+// together, so an entry's time, reason or place in the list would link a pseudonym to the others and
+// to the holder's name. A service certificate is therefore revoked from its own start and with no
+// reason, and the list is in the order of the random serial numbers.
+func Entries(revocations []Revocation) []x509.RevocationListEntry {
+	entries := make([]x509.RevocationListEntry, len(revocations))
+	for i, r := range revocations {
+		entries[i] = x509.RevocationListEntry{SerialNumber: r.Serial, RevocationTime: r.RevokedAt, ReasonCode: r.ReasonCode}
+		if r.Purpose == Service {
+			entries[i] = x509.RevocationListEntry{SerialNumber: r.Serial, RevocationTime: r.NotBefore}
+		}
+	}
+	slices.SortFunc(entries, func(a, b x509.RevocationListEntry) int { return a.SerialNumber.Cmp(b.SerialNumber) })
+	return entries
+}
+
+// SignCRL signs a full revocation list.
+func (b *BuiltIn) SignCRL(number int64, revocations []Revocation, now time.Time) ([]byte, error) {
+	return x509.CreateRevocationList(rand.Reader, &x509.RevocationList{
+		Number:                    big.NewInt(number),
+		ThisUpdate:                now,
+		NextUpdate:                now.Add(CRLLifetime),
+		RevokedCertificateEntries: Entries(revocations),
+	}, b.Certificate, b.Key)
+}
