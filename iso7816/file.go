@@ -9,6 +9,19 @@ type Image struct {
 	Root    *File  `json:"root"`
 }
 
+// PIN returns the PIN with this reference, or nil.
+func (i *Image) PIN(reference byte) *PIN {
+	for n := range i.PINs {
+		if i.PINs[n].Reference == reference {
+			return &i.PINs[n]
+		}
+	}
+	return nil
+}
+
+// MF is the identifier of the master file, the root of the tree.
+const MF uint16 = 0x3F00
+
 // FileKind tells folders, data and keys apart.
 type FileKind string
 
@@ -29,7 +42,7 @@ type File struct {
 	Children []*File `json:"children,omitempty"`
 	// Data is an EF's content.
 	Data []byte `json:"data,omitempty"`
-	// Headroom makes an EF grow as it fills, so that this many zero bytes follow its content.
+	// Headroom makes an EF grow as it fills, so that this many zero bytes follow Data. Content has both.
 	// Middleware reads a directory file to its end and cannot enlarge it, so it must be small and yet never full.
 	Headroom int `json:"headroom,omitempty"`
 	// KeyType is what a key file holds or is waiting for. Key is nil until one is generated or loaded.
@@ -40,7 +53,7 @@ type File struct {
 // Access holds a file's rule for each operation. The use of a key is guarded by the key's own PIN.
 type Access struct {
 	Read Rule `json:"read,omitempty"`
-	// Update also covers generating or loading the key of a key file.
+	// Update also covers generating or loading the key of a key file, whose PIN is then the one that it names.
 	Update Rule `json:"update,omitempty"`
 	Delete Rule `json:"delete,omitempty"`
 	Create Rule `json:"create,omitempty"`
@@ -60,6 +73,9 @@ const (
 // AfterPIN allows an operation while the PIN with this reference is verified.
 func AfterPIN(reference byte) Rule { return ruleAfterPIN | Rule(reference) }
 
+// PIN returns the reference of the PIN that the rule asks for, if it asks for one.
+func (r Rule) PIN() (reference byte, ok bool) { return byte(r), r&^0xFF == ruleAfterPIN }
+
 // Child returns the file with this identifier directly below f, or nil.
 func (f *File) Child(id uint16) *File {
 	for _, child := range f.Children {
@@ -68,4 +84,28 @@ func (f *File) Child(id uint16) *File {
 		}
 	}
 	return nil
+}
+
+// Find returns the file that a path of identifiers leads to from f, or nil.
+func (f *File) Find(path ...uint16) *File {
+	for _, id := range path {
+		if f = f.Child(id); f == nil {
+			return nil
+		}
+	}
+	return f
+}
+
+// Size is the length of an EF as the card shows it, with its headroom.
+func (f *File) Size() int { return min(len(f.Data)+f.Headroom, MaxFileSize) }
+
+// Content returns a copy of an EF as the card shows it. Parse this and not Data: zeros that middleware
+// writes into the headroom are not stored, even where they end a record.
+func (f *File) Content() []byte { return f.read(0, f.Size()) }
+
+// read returns a copy of a range that lies within Size.
+func (f *File) read(offset, length int) []byte {
+	content := make([]byte, length)
+	copy(content, f.Data[min(offset, len(f.Data)):])
+	return content
 }

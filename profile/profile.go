@@ -24,6 +24,8 @@ type Profile struct {
 	KeyTypes []iso7816.KeyType
 	// Fields are the details of the holder that the profile takes beyond the name.
 	Fields []Field
+	// Dialect is the card's ATR and how its commands depart from the standard.
+	Dialect iso7816.Dialect
 
 	// Plan returns the PINs and keys of a new card, or says why the profile cannot have them.
 	Plan func(keyType iso7816.KeyType, signaturePIN bool) (Plan, error)
