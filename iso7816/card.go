@@ -24,6 +24,16 @@ type Config struct {
 	Trace func(Event)
 }
 
+func (c Config) save(image *Image) error {
+	if err := image.Check(); err != nil || c.Save == nil {
+		return err
+	}
+	if err := c.Save(image); err != nil {
+		return fmt.Errorf("%w: %w", apdu.MemoryFailure, err)
+	}
+	return nil
+}
+
 // Event describes one exchange. It never holds a data field.
 type Event struct {
 	Name string
@@ -42,6 +52,8 @@ type Card struct {
 	instructions []Instruction
 	chain        apdu.Chain
 	outbox       apdu.Outbox
+	// inspected is the change counter at which Dialect.Repair last ran.
+	inspected *uint32
 }
 
 // New returns a card in its state after a reset.
@@ -50,7 +62,7 @@ func New(config Config) *Card {
 		session:      Session{config: config},
 		instructions: slices.Concat(config.Dialect.Instructions, standardInstructions()),
 	}
-	card.Reset()
+	card.session.reset()
 	return card
 }
 
@@ -63,7 +75,26 @@ func (c *Card) Reset() {
 	defer c.mutex.Unlock()
 	c.chain.Reset()
 	c.outbox.Reset()
+	c.repair()
 	c.session.reset()
+}
+
+// repair gives the dialect one look at each state of the files. What cannot be saved is tried again next time.
+func (c *Card) repair() {
+	config := c.session.config
+	if config.Dialect.Repair == nil || (c.inspected != nil && *c.inspected == config.Image.Changes) {
+		return
+	}
+	mended := *config.Image
+	mended.Root = mended.Root.clone()
+	if config.Dialect.Repair(&mended) {
+		mended.Changes = config.Image.Changes + 1
+		if config.save(&mended) != nil {
+			return
+		}
+		*config.Image = mended
+	}
+	c.inspected = new(config.Image.Changes)
 }
 
 // Logout ends every login, and drops a response that waits. The selected file stays.

@@ -24,7 +24,10 @@ type Dialect struct {
 	Describe func(*File) []byte
 	// Usage, if set, narrows what the key in a key file may do. The card keeps the answer until a file changes.
 	Usage func(*Image, *File) Usage
-	// Instructions add to the standard ones, or take their place.
+	// Repair, if set, mends what a client that was cut off between two commands left of the files. It runs at a reset,
+	// on a copy of the image, which the card saves and takes over if Repair reports a change.
+	Repair func(*Image) (changed bool)
+	// Instructions add to the standard ones, or take their place. One without Run takes a standard one away.
 	Instructions []Instruction
 }
 

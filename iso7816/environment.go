@@ -116,7 +116,11 @@ func (s *Session) useKey(which template, usage Usage, schemes []Scheme, operate 
 	if s.usage(set.file)&usage == 0 {
 		return nil, fmt.Errorf("%w: the key was not made for this", ErrRefused)
 	}
-	login, err := s.authorise(AfterPIN(key.PIN))
+	rule := AfterPIN(key.PIN)
+	if key.PIN == 0 {
+		rule = Always
+	}
+	login, err := s.authorise(rule)
 	if err != nil {
 		return nil, err
 	}
@@ -124,7 +128,8 @@ func (s *Session) useKey(which template, usage Usage, schemes []Scheme, operate 
 		return nil, fmt.Errorf("%w directly before this command", ErrNotVerified)
 	}
 	result, err := operate(keyUse{Algorithm: set.algorithms[chosen], key: key, login: login})
-	if errors.Is(err, ErrNotVerified) || (err == nil && s.config.Image.PIN(key.PIN).Role == RoleSignature) {
+	spent := err == nil && login != nil && s.config.Image.PIN(key.PIN).Role == RoleSignature
+	if spent || errors.Is(err, ErrNotVerified) {
 		s.Logout(key.PIN)
 	}
 	return result, err

@@ -1,5 +1,7 @@
 package iso7816
 
+import "bytes"
+
 // Image is all that a card keeps while it has no power.
 type Image struct {
 	Serial []byte `json:"serial"`
@@ -108,4 +110,14 @@ func (f *File) read(offset, length int) []byte {
 	content := make([]byte, length)
 	copy(content, f.Data[min(offset, len(f.Data)):])
 	return content
+}
+
+// clone copies a tree and its data. Keys never change, so they are shared.
+func (f *File) clone() *File {
+	copied := *f
+	copied.Data, copied.Children = bytes.Clone(f.Data), nil
+	for _, child := range f.Children {
+		copied.Children = append(copied.Children, child.clone())
+	}
+	return &copied
 }

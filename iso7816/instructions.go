@@ -56,6 +56,9 @@ func findInstruction(instructions []Instruction, command apdu.Command) (Instruct
 	classKnown, inOtherClass := false, command.INS == insGetResponse
 	for _, instruction := range instructions {
 		if instruction.CLA == class && instruction.INS == command.INS {
+			if instruction.Run == nil {
+				return Instruction{}, apdu.InstructionUnsupported
+			}
 			return instruction, nil
 		}
 		classKnown = classKnown || instruction.CLA == class

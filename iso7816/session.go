@@ -137,13 +137,7 @@ func (s *Session) change(file *File, edit func()) error {
 	image, before := s.config.Image, *file
 	edit()
 	image.Changes++
-	err := image.Check()
-	if err == nil && s.config.Save != nil {
-		if err = s.config.Save(image); err != nil {
-			err = fmt.Errorf("%w: %w", apdu.MemoryFailure, err)
-		}
-	}
-	if err != nil {
+	if err := s.config.save(image); err != nil {
 		*file = before
 		image.Changes--
 		return err

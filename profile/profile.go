@@ -66,6 +66,8 @@ type Plan struct {
 	// PINs has the PUK last.
 	PINs       []iso7816.PIN
 	Auth, Sign iso7816.KeySpec
+	// CardKey, which few profiles have, needs no PIN and proves the card and not its holder.
+	CardKey *iso7816.KeySpec
 }
 
 // Issuance is all that goes onto a new card.
@@ -76,6 +78,8 @@ type Issuance struct {
 	Time       time.Time
 	PINs       []iso7816.PIN
 	Auth, Sign Credential
+	// CardKey is set if the Plan has one.
+	CardKey *iso7816.Key
 }
 
 // Credential is a key with its certificates.
