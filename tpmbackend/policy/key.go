@@ -1,0 +1,90 @@
+package policy
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/google/go-tpm/tpm2"
+
+	"vcard/iso7816"
+)
+
+// Key is all that decides a key's public area, other than the key itself.
+type Key struct {
+	Spec     iso7816.KeySpec
+	Imported bool
+	PIN      Index
+	// Issuer counts only where Spec is Licensed.
+	Issuer *Issuer
+}
+
+// Policy returns the way to use the key. A licensed key's begins with the licence, from Issuer.Policy.
+// The PIN's step follows the issuer's, so that no licence can remove it.
+func (k Key) Policy(licence Policy) Policy {
+	steps := slices.Concat(licence, k.PIN.Proof(Use))
+	switch {
+	case k.Spec.Type.IsRSA():
+		// Padding is ours, so signing too is a raw decryption.
+		return append(steps, commandCode(tpm2.TPMCCRSADecrypt))
+	case k.Spec.Usage == iso7816.UsageSign:
+		return append(steps, commandCode(tpm2.TPMCCSign))
+	case k.Spec.Usage == iso7816.UsageDecrypt:
+		return append(steps, commandCode(tpm2.TPMCCECDHZGen))
+	}
+	return steps
+}
+
+// Template returns the key's public area, with its authPolicy and an empty unique field.
+func (k Key) Template() (tpm2.TPMTPublic, error) {
+	if err := k.check(); err != nil {
+		return tpm2.TPMTPublic{}, err
+	}
+	var licence Policy
+	if k.Spec.Licensed {
+		licence = Policy{k.Issuer.licensed(nil)}
+	}
+	digest := k.Policy(licence).Digest()
+	public := tpm2.TPMTPublic{
+		NameAlg: tpm2.TPMAlgSHA256,
+		ObjectAttributes: tpm2.TPMAObject{
+			// A TPM refuses these three on a key from outside. Its policy, which never allows Duplicate, holds it in.
+			FixedTPM:            !k.Imported,
+			FixedParent:         !k.Imported,
+			SensitiveDataOrigin: !k.Imported,
+			NoDA:                true,
+			SignEncrypt:         !k.Spec.Type.IsRSA() && k.Spec.Usage&iso7816.UsageSign != 0,
+			Decrypt:             k.Spec.Type.IsRSA() || k.Spec.Usage&iso7816.UsageDecrypt != 0,
+		},
+		AuthPolicy: tpm2.TPM2BDigest{Buffer: digest[:]},
+	}
+	if k.Spec.Type.IsRSA() {
+		public.Type = tpm2.TPMAlgRSA
+		public.Parameters = tpm2.NewTPMUPublicParms(tpm2.TPMAlgRSA, &tpm2.TPMSRSAParms{KeyBits: tpm2.TPMKeyBits(k.Spec.Type.Bits())})
+		public.Unique = tpm2.NewTPMUPublicID(tpm2.TPMAlgRSA, &tpm2.TPM2BPublicKeyRSA{})
+		return public, nil
+	}
+	curve := tpm2.TPMECCNistP256
+	if k.Spec.Type == iso7816.P384 {
+		curve = tpm2.TPMECCNistP384
+	}
+	public.Type = tpm2.TPMAlgECC
+	public.Parameters = tpm2.NewTPMUPublicParms(tpm2.TPMAlgECC, &tpm2.TPMSECCParms{CurveID: curve})
+	public.Unique = tpm2.NewTPMUPublicID(tpm2.TPMAlgECC, &tpm2.TPMSECCPoint{})
+	return public, nil
+}
+
+func (k Key) check() error {
+	switch {
+	case k.Spec.Type.Bits() == 0:
+		return fmt.Errorf("%w: key type %q", iso7816.ErrUnsupported, k.Spec.Type)
+	case k.Spec.Usage == 0 || k.Spec.Usage > iso7816.UsageSign|iso7816.UsageDecrypt:
+		return fmt.Errorf("%w: a key must sign, decrypt or do both", iso7816.ErrBadData)
+	case k.Spec.Licensed && k.Issuer == nil:
+		return errors.New("a licensed key needs a card with an issuer")
+	case k.Spec.Licensed && k.Imported:
+		// The issuer could otherwise license the command that takes it out of the TPM.
+		return errors.New("an imported key cannot be licensed")
+	}
+	return nil
+}

@@ -1,0 +1,160 @@
+package policy
+
+import (
+	"crypto"
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/google/go-tpm/tpm2"
+
+	"vcard/internal/tpmcmd"
+)
+
+// The TPM's refusals of the two conditions in a licence.
+var (
+	ErrDeadline = errors.New("the TPM's clock is past the deadline")
+	ErrPCRs     = errors.New("the PCRs differ from the approved ones")
+)
+
+// assertion is a step that needs no evidence: the TPM checks it alone.
+type assertion struct {
+	code       tpm2.TPMCC
+	parameters []byte
+	digested   []byte
+	// The TPM answers refusal when the condition is false, which is reported as meaning.
+	refusal tpm2.TPMRC
+	meaning error
+}
+
+func (a assertion) extend(d Digest) Digest { return d.extended(a.code, a.digested) }
+
+func (a assertion) run(s Session, _ Digest) error {
+	err := tpmcmd.Policy(s.TPM, s.Policy.Handle(), a.code, a.parameters)
+	if a.meaning != nil && errors.Is(err, a.refusal) {
+		return fmt.Errorf("%w (%w)", a.meaning, err)
+	}
+	return err
+}
+
+func commandCode(command tpm2.TPMCC) step {
+	code := binary.BigEndian.AppendUint32(nil, uint32(command))
+	return assertion{code: tpm2.TPMCCPolicyCommandCode, parameters: code, digested: code}
+}
+
+func nvWritten(written bool) step {
+	flag := []byte{0}
+	if written {
+		flag[0] = 1
+	}
+	return assertion{code: tpm2.TPMCCPolicyNvWritten, parameters: flag, digested: flag}
+}
+
+func clockBefore(deadline uint64) step {
+	const clockOffset = 8 // in TPMS_TIME_INFO
+	operand := binary.BigEndian.AppendUint64(nil, deadline)
+	comparison := []byte{0, clockOffset, 0, byte(tpm2.TPMEOUnsignedLT)}
+	digested := hash(operand, comparison)
+	return assertion{
+		code:       tpm2.TPMCCPolicyCounterTimer,
+		parameters: append(tpmcmd.AppendSized(nil, operand), comparison...),
+		digested:   digested[:],
+		refusal:    tpm2.TPMRCPolicy,
+		meaning:    ErrDeadline,
+	}
+}
+
+func pcrsEqual(selection tpm2.TPMLPCRSelection, values []byte) step {
+	selected := tpm2.Marshal(selection)
+	return assertion{
+		code:       tpm2.TPMCCPolicyPCR,
+		parameters: append(tpmcmd.AppendSized(nil, values), selected...),
+		digested:   append(selected, values...),
+		refusal:    tpm2.TPMRCValue,
+		meaning:    ErrPCRs,
+	}
+}
+
+// anyOf joins branches, given by their digests.
+type anyOf []Digest
+
+func (o anyOf) extend(Digest) Digest {
+	var joined []byte
+	for _, branch := range o {
+		joined = append(joined, branch[:]...)
+	}
+	return Digest{}.extended(tpm2.TPMCCPolicyOR, joined)
+}
+
+func (o anyOf) run(s Session, _ Digest) error {
+	parameters := binary.BigEndian.AppendUint32(nil, uint32(len(o)))
+	for _, branch := range o {
+		parameters = tpmcmd.AppendSized(parameters, branch[:])
+	}
+	return tpmcmd.Policy(s.TPM, s.Policy.Handle(), tpm2.TPMCCPolicyOR, parameters)
+}
+
+// secret asks for the PIN of an index.
+type secret struct {
+	index   tpm2.NamedHandle
+	purpose Purpose
+}
+
+func (p secret) extend(d Digest) Digest {
+	return d.extendedBy(tpm2.TPMCCPolicySecret, p.index.Name, []byte(p.purpose))
+}
+
+func (p secret) run(s Session, _ Digest) error { return s.Prove(p.index, p.purpose) }
+
+// authorised replaces the steps before it by an authority's word for them.
+type authorised struct {
+	by        Authority
+	ref       []byte
+	signature []byte
+}
+
+func (a authorised) extend(Digest) Digest {
+	return Digest{}.extendedBy(tpm2.TPMCCPolicyAuthorize, a.by.name(), a.ref)
+}
+
+func (a authorised) run(s Session, approved Digest) error {
+	signature, err := tpmSignature(a.signature)
+	if err != nil {
+		return err
+	}
+	ticket, err := s.Verify(a.by, approval(approved, a.ref), signature)
+	if err != nil {
+		return err
+	}
+	var parameters []byte
+	for _, field := range [][]byte{approved[:], a.ref, a.by.name().Buffer} {
+		parameters = tpmcmd.AppendSized(parameters, field)
+	}
+	return tpmcmd.Policy(s.TPM, s.Policy.Handle(), tpm2.TPMCCPolicyAuthorize, append(parameters, tpm2.Marshal(ticket)...))
+}
+
+// signed asks for a signature over the session's nonce, which cannot be replayed in another session.
+type signed struct {
+	by     Authority
+	signer crypto.Signer
+}
+
+func (p signed) extend(d Digest) Digest {
+	return d.extendedBy(tpm2.TPMCCPolicySigned, p.by.name(), nil)
+}
+
+func (p signed) run(s Session, _ Digest) error {
+	nonce, noExpiration := s.Policy.NonceTPM(), make([]byte, 4)
+	der, err := sign(p.signer, hash(nonce.Buffer, noExpiration))
+	if err != nil {
+		return err
+	}
+	signature, err := tpmSignature(der)
+	if err != nil {
+		return err
+	}
+	return p.by.loaded(s.TPM, func(key tpm2.NamedHandle) error {
+		_, err := tpm2.PolicySigned{AuthObject: key, PolicySession: s.Policy.Handle(), NonceTPM: nonce, Auth: signature}.Execute(s.TPM)
+		return err
+	})
+}
