@@ -45,16 +45,12 @@ func (b *BuiltIn) Issue(request Request) ([]*x509.Certificate, error) {
 	if err != nil {
 		return nil, err
 	}
-	key, err := x509.ParsePKIXPublicKey(request.PublicKey)
-	if err != nil {
-		return nil, err
-	}
 	if !request.NotBefore.Before(b.Certificate.NotAfter) {
 		return nil, fmt.Errorf("the CA's certificate expired on %s", b.Certificate.NotAfter.Format(time.DateOnly))
 	}
-	keyID := sha256.Sum256(request.PublicKey)
+	keyID := sha256.Sum256(request.CSR.RawSubjectPublicKeyInfo)
 	template := &x509.Certificate{
-		RawSubject:            request.Subject,
+		RawSubject:            request.CSR.RawSubject,
 		NotBefore:             request.NotBefore,
 		NotAfter:              request.NotAfter,
 		KeyUsage:              usage,
@@ -66,7 +62,7 @@ func (b *BuiltIn) Issue(request Request) ([]*x509.Certificate, error) {
 	if template.NotAfter.After(b.Certificate.NotAfter) {
 		template.NotAfter = b.Certificate.NotAfter
 	}
-	der, err := x509.CreateCertificate(rand.Reader, template, b.Certificate, key, b.Key)
+	der, err := x509.CreateCertificate(rand.Reader, template, b.Certificate, request.CSR.PublicKey, b.Key)
 	if err != nil {
 		return nil, fmt.Errorf("signing a certificate: %w", err)
 	}

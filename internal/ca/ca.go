@@ -3,11 +3,7 @@
 package ca
 
 import (
-	"crypto/rand"
-	"crypto/rsa"
 	"crypto/x509"
-	"crypto/x509/pkix"
-	"encoding/asn1"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -34,8 +30,8 @@ const Service profile.Purpose = "service"
 // Request asks for a certificate.
 type Request struct {
 	Purpose profile.Purpose
-	// PublicKey is a DER SubjectPublicKeyInfo, and Subject a DER Name.
-	PublicKey, Subject []byte
+	// CSR has the key and the subject, both of which the RA has checked. Its extensions count for nothing.
+	CSR *x509.CertificateRequest
 	// CanDecrypt marks a key that also decrypts or does ECDH.
 	CanDecrypt          bool
 	NotBefore, NotAfter time.Time
@@ -44,38 +40,25 @@ type Request struct {
 // clockSkew is how far behind ours a relying party's clock may be.
 const clockSkew = 5 * time.Minute
 
-// NewRequest asks for a certificate in a holder's name.
-func NewRequest(purpose profile.Purpose, publicKey []byte, subject pkix.Name, now time.Time, days int) (Request, error) {
-	name, err := asn1.Marshal(subject.ToRDNSequence())
-	if err != nil {
-		return Request{}, fmt.Errorf("encoding the subject: %w", err)
-	}
+// Validity returns the dates of a certificate that is to last some days from now. All service
+// certificates of a month get the same dates, which therefore tell nothing of their holders.
+func Validity(purpose profile.Purpose, now time.Time, days int) (notBefore, notAfter time.Time) {
 	start := now.Add(-clockSkew).UTC().Truncate(time.Second)
-	return Request{Purpose: purpose, PublicKey: publicKey, Subject: name, NotBefore: start, NotAfter: start.AddDate(0, 0, days)}, nil
-}
-
-// NewServiceRequest asks for a certificate that says nothing of its holder or card. Its name is
-// random, and its dates are those of every service certificate of the month.
-func NewServiceRequest(publicKey []byte, now time.Time, days int) (Request, error) {
-	request, err := NewRequest(Service, publicKey, pkix.Name{CommonName: hex.EncodeToString(random(16))}, now, days)
-	year, month, _ := request.NotBefore.Date()
-	request.NotBefore = time.Date(year, month, 1, 0, 0, 0, 0, time.UTC)
-	request.NotAfter = request.NotBefore.AddDate(0, 1, days)
-	return request, err
+	if purpose == Service {
+		start = time.Date(start.Year(), start.Month(), 1, 0, 0, 0, 0, time.UTC)
+		return start, start.AddDate(0, 1, days)
+	}
+	return start, start.AddDate(0, 0, days)
 }
 
 // Usage returns the key usage and extended key usages that the certificate should have.
 func (r Request) Usage() (x509.KeyUsage, []x509.ExtKeyUsage, error) {
-	key, err := x509.ParsePKIXPublicKey(r.PublicKey)
-	if err != nil {
-		return 0, nil, fmt.Errorf("reading the request's key: %w", err)
-	}
 	switch r.Purpose {
 	case profile.NonRepudiation:
 		return x509.KeyUsageContentCommitment, nil, nil
 	case profile.Authentication, Service:
 		usage := x509.KeyUsageDigitalSignature
-		if _, isRSA := key.(*rsa.PublicKey); r.CanDecrypt && isRSA {
+		if r.CanDecrypt && r.CSR.PublicKeyAlgorithm == x509.RSA {
 			usage |= x509.KeyUsageKeyEncipherment
 		} else if r.CanDecrypt {
 			usage |= x509.KeyUsageKeyAgreement
@@ -95,10 +78,4 @@ func JoinChain(chain []*x509.Certificate) []byte {
 		joined = append(joined, certificate.Raw...)
 	}
 	return joined
-}
-
-func random(length int) []byte {
-	bytes := make([]byte, length)
-	_, _ = rand.Read(bytes) // never fails
-	return bytes
 }

@@ -34,7 +34,7 @@ func (e External) Accept(request Request, certificate *x509.Certificate, interme
 	if err != nil {
 		return nil, fmt.Errorf("it is not a valid certificate from the CA in ca.pem: %w", err)
 	}
-	if !bytes.Equal(certificate.RawSubjectPublicKeyInfo, request.PublicKey) {
+	if !bytes.Equal(certificate.RawSubjectPublicKeyInfo, request.CSR.RawSubjectPublicKeyInfo) {
 		return nil, errors.New("it is for another key than the request")
 	}
 	if certificate.IsCA {
@@ -62,11 +62,8 @@ func pool(certificates []*x509.Certificate) *x509.CertPool {
 
 // checkSubject compares attributes and not bytes, because CAs choose their own order and string types.
 func checkSubject(request Request, certificate *x509.Certificate) error {
-	var wanted pkix.RDNSequence
-	if _, err := asn1.Unmarshal(request.Subject, &wanted); err != nil {
-		return fmt.Errorf("reading the request's subject: %w", err)
-	}
-	if !slices.Equal(attributes(slices.Concat(wanted...)), attributes(certificate.Subject.Names)) {
+	wanted := request.CSR.Subject
+	if !slices.Equal(attributes(wanted.Names), attributes(certificate.Subject.Names)) {
 		return fmt.Errorf("its subject is %q, and the request's is %q", certificate.Subject, wanted)
 	}
 	return nil

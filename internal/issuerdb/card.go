@@ -13,7 +13,7 @@ type Status string
 
 // The statuses. A card only ever moves down this list.
 const (
-	// Unconfirmed cards have passed attestation but have had no licence, so their keys cannot work.
+	// Unconfirmed cards have passed attestation, but have not yet shown by a renewal that they were saved.
 	Unconfirmed Status = "unconfirmed"
 	Active      Status = "active"
 	Revoked     Status = "revoked"
@@ -91,7 +91,7 @@ func (db *DB) Enrol(ctx context.Context, by Origin, card Card, certificates []Ce
 		if err != nil {
 			return err
 		}
-		if err := invitation.Usable(by.Time); err != nil {
+		if err := invitation.Usable(by.Time, card.EKHash); err != nil {
 			return err
 		}
 		if err := revokeUnconfirmed(ctx, tx, by, invitation.ID, ReasonSuperseded); err != nil {
@@ -110,7 +110,8 @@ func (db *DB) Enrol(ctx context.Context, by Origin, card Card, certificates []Ce
 				return err
 			}
 		}
-		if _, err := tx.ExecContext(ctx, `UPDATE invitations SET cards_made = cards_made + 1 WHERE id = $1`, invitation.ID); err != nil {
+		_, err = tx.ExecContext(ctx, `UPDATE invitations SET cards_made = cards_made + 1, ek_hash = $2 WHERE id = $1`, invitation.ID, card.EKHash)
+		if err != nil {
 			return err
 		}
 		detail := "invitation " + invitation.ID

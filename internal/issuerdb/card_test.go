@@ -2,6 +2,7 @@ package issuerdb_test
 
 import (
 	"bytes"
+	"crypto/rand"
 	"crypto/sha256"
 	"errors"
 	"testing"
@@ -37,7 +38,10 @@ func TestInterruptedEnrolmentIsSuperseded(t *testing.T) {
 		db, ctx := dbtest.Open(t, location), t.Context()
 		invitation := invite(t, db)
 		first := unconfirmed(t, db, invitation)
-		expect(t, db.Renew(ctx, first.Serial, start, start), issuerdb.ErrRevoked)
+		expect(t, renew(t, db, first, start), issuerdb.ErrRevoked)
+		elsewhere := newCard(invitation)
+		elsewhere.EKHash = []byte("another TPM")
+		expect(t, db.Enrol(ctx, by, elsewhere, nil), issuerdb.ErrUsed)
 		second := unconfirmed(t, db, invitation)
 
 		expect(t, db.Confirm(ctx, by, first), issuerdb.ErrRevoked)
@@ -116,12 +120,32 @@ func TestReplicasRaceForOneInvitation(t *testing.T) {
 	})
 }
 
+func renew(t *testing.T, db *issuerdb.DB, card issuerdb.Card, until time.Time) error {
+	return db.Renew(t.Context(), card.Serial, issuerdb.Nonce{ID: []byte(rand.Text()), ExpiresAt: start}, start, until)
+}
+
+func TestNonceIsSpentOnce(t *testing.T) {
+	dbtest.Each(t, func(t *testing.T, location string) {
+		replicas := []*issuerdb.DB{dbtest.Open(t, location), dbtest.Open(t, location)}
+		db, ctx := replicas[0], t.Context()
+		card, nonce := active(t, db), issuerdb.Nonce{ID: []byte("nonce"), ExpiresAt: start}
+		errs := together(12, func(i int) error { return replicas[i%2].Renew(ctx, card.Serial, nonce, start, start) })
+		if successes(errs) != 1 {
+			t.Fatalf("got %v", errs)
+		}
+		expect(t, db.ForgetNonces(ctx, start), nil)
+		expect(t, db.Spend(ctx, nonce), issuerdb.ErrSpent)
+		expect(t, db.ForgetNonces(ctx, start.Add(time.Second)), nil)
+		expect(t, db.Spend(ctx, nonce), nil)
+	})
+}
+
 func TestRevokeStopsRenewals(t *testing.T) {
 	dbtest.Each(t, func(t *testing.T, location string) {
 		db, ctx := dbtest.Open(t, location), t.Context()
 		card, other := active(t, db), active(t, db)
-		expect(t, db.Renew(ctx, card.Serial, start, start.Add(2*time.Hour)), nil)
-		expect(t, db.Renew(ctx, card.Serial, start, start.Add(time.Hour)), nil)
+		expect(t, renew(t, db, card, start.Add(2*time.Hour)), nil)
+		expect(t, renew(t, db, card, start.Add(time.Hour)), nil)
 		before, err := db.NextRevocationList(ctx, start)
 		expect(t, err, nil)
 
@@ -130,7 +154,7 @@ func TestRevokeStopsRenewals(t *testing.T) {
 			t.Fatalf("the last licence ends at %v (%v)", revoked.LicensedUntil, err)
 		}
 		for i, err := range together(20, func(i int) error {
-			return db.Renew(ctx, []string{card.Serial, other.Serial}[i%2], start, start)
+			return renew(t, db, []issuerdb.Card{card, other}[i%2], start)
 		}) {
 			expect(t, err, []error{issuerdb.ErrRevoked, nil}[i%2])
 		}

@@ -2,9 +2,7 @@ package issuerdb
 
 import (
 	"context"
-	"crypto/sha256"
 	"database/sql"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"time"
@@ -12,11 +10,13 @@ import (
 
 // Certificate is a request that the RA has approved, with the CA's answer once there is one.
 type Certificate struct {
+	// ID is the hash of the public key, in hexadecimal.
+	ID string
 	// Card is the serial of the card that holds the key.
 	Card    string
 	Purpose string
-	// PublicKey is a DER SubjectPublicKeyInfo, and Subject a DER Name.
-	PublicKey, Subject  []byte
+	// Request is in PKCS#10, and is kept only until the CA has answered.
+	Request             []byte
 	CanDecrypt          bool
 	NotBefore, NotAfter time.Time
 	// Serial, in hexadecimal, and Chain, as DER certificates end to end, are empty until the CA has answered.
@@ -24,33 +24,27 @@ type Certificate struct {
 	Chain  []byte
 }
 
-// ID names the request for a key.
-func (c Certificate) ID() string {
-	hash := sha256.Sum256(c.PublicKey)
-	return hex.EncodeToString(hash[:16])
-}
-
 // ErrTooManyKeys means that a card has had all the service keys that it may.
 var ErrTooManyKeys = errors.New("the card has reached its limit of service keys")
 
-const certificateColumns = `c.card, c.purpose, c.public_key, c.subject, c.can_decrypt, c.not_before, c.not_after,
+const certificateColumns = `c.id, c.card, c.purpose, c.request, c.can_decrypt, c.not_before, c.not_after,
 	COALESCE(c.serial, ''), c.chain`
 
 func scanCertificate(r row) (c Certificate, err error) {
-	err = r.Scan(&c.Card, &c.Purpose, &c.PublicKey, &c.Subject, &c.CanDecrypt,
+	err = r.Scan(&c.ID, &c.Card, &c.Purpose, &c.Request, &c.CanDecrypt,
 		instant{&c.NotBefore}, instant{&c.NotAfter}, &c.Serial, &c.Chain)
 	return c, notFound(err)
 }
 
 func addCertificate(ctx context.Context, tx *sql.Tx, by Origin, card string, c Certificate) error {
-	var serial, chain any
+	var request, serial, chain any = c.Request, nil, nil
 	if len(c.Chain) > 0 {
-		serial, chain = c.Serial, c.Chain
+		request, serial, chain = nil, c.Serial, c.Chain
 	}
 	return change(ctx, tx, ErrDuplicate, `
-		INSERT INTO certificates (id, card, purpose, public_key, subject, can_decrypt, requested_at, not_before, not_after, serial, chain)
-		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11) ON CONFLICT DO NOTHING`,
-		c.ID(), card, c.Purpose, c.PublicKey, c.Subject, c.CanDecrypt,
+		INSERT INTO certificates (id, card, purpose, request, can_decrypt, requested_at, not_before, not_after, serial, chain)
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) ON CONFLICT DO NOTHING`,
+		c.ID, card, c.Purpose, request, c.CanDecrypt,
 		by.Time.UnixMilli(), c.NotBefore.UnixMilli(), c.NotAfter.UnixMilli(), serial, chain)
 }
 
@@ -68,7 +62,7 @@ func (db *DB) AddServiceKey(ctx context.Context, by Origin, certificate Certific
 		if err != nil {
 			return err
 		}
-		return record(ctx, tx, by, "service-key", certificate.Card, "request "+certificate.ID())
+		return record(ctx, tx, by, "service-key", certificate.Card, "request "+certificate.ID)
 	})
 }
 
@@ -83,10 +77,10 @@ func lockActiveCard(ctx context.Context, tx *sql.Tx, serial string) error {
 	return err
 }
 
-// CertificateFor finds the request for a public key.
-func (db *DB) CertificateFor(ctx context.Context, publicKey []byte) (Certificate, error) {
+// Certificate finds a request by its ID.
+func (db *DB) Certificate(ctx context.Context, id string) (Certificate, error) {
 	return scanCertificate(db.readers.QueryRowContext(ctx,
-		`SELECT `+certificateColumns+` FROM certificates c WHERE c.id = $1`, Certificate{PublicKey: publicKey}.ID()))
+		`SELECT `+certificateColumns+` FROM certificates c WHERE c.id = $1`, id))
 }
 
 // Certificates returns those of a card, answered or not.
@@ -108,7 +102,7 @@ func (db *DB) Answer(ctx context.Context, by Origin, answers []Certificate) erro
 	return db.transact(ctx, func(tx *sql.Tx) error {
 		for _, c := range answers {
 			if err := answer(ctx, tx, by, c); err != nil {
-				return fmt.Errorf("request %s: %w", c.ID(), err)
+				return fmt.Errorf("request %s: %w", c.ID, err)
 			}
 		}
 		return nil
@@ -120,11 +114,11 @@ func answer(ctx context.Context, tx *sql.Tx, by Origin, c Certificate) error {
 		return err
 	}
 	err := change(ctx, tx, fmt.Errorf("it has a certificate already, or serial %s is taken", c.Serial), `
-		UPDATE certificates SET serial = $2, chain = $3, not_before = $4, not_after = $5
+		UPDATE certificates SET request = NULL, serial = $2, chain = $3, not_before = $4, not_after = $5
 		WHERE id = $1 AND chain IS NULL AND NOT EXISTS (SELECT 1 FROM certificates WHERE serial = $2)`,
-		c.ID(), c.Serial, c.Chain, c.NotBefore.UnixMilli(), c.NotAfter.UnixMilli())
+		c.ID, c.Serial, c.Chain, c.NotBefore.UnixMilli(), c.NotAfter.UnixMilli())
 	if err != nil {
 		return err
 	}
-	return record(ctx, tx, by, "certified", c.Card, "request "+c.ID()+", certificate "+c.Serial)
+	return record(ctx, tx, by, "certified", c.Card, "request "+c.ID+", certificate "+c.Serial)
 }

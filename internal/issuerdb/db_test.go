@@ -66,7 +66,7 @@ func invite(t *testing.T, db *issuerdb.DB) string {
 
 func request(card string) issuerdb.Certificate {
 	return issuerdb.Certificate{
-		Card: card, Purpose: "auth", PublicKey: []byte(rand.Text()), Subject: []byte("name"), NotBefore: start, NotAfter: start.AddDate(1, 0, 0),
+		ID: rand.Text(), Card: card, Purpose: "auth", Request: []byte("request"), NotBefore: start, NotAfter: start.AddDate(1, 0, 0),
 	}
 }
 

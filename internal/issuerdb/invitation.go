@@ -1,6 +1,7 @@
 package issuerdb
 
 import (
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"database/sql"
@@ -53,13 +54,16 @@ type Invitation struct {
 	Details                                   map[string][]byte
 	Terms                                     Terms
 	CreatedAt, ExpiresAt, UsedAt, CancelledAt time.Time
-	CardsMade                                 int
+	// EKHash identifies the TPM that has made a card with the invitation, if one has.
+	EKHash    []byte
+	CardsMade int
 }
 
-// Usable returns nil, or the reason why the invitation cannot start an enrolment.
-func (i Invitation) Usable(now time.Time) error {
+// Usable returns nil, or the reason why the invitation cannot enrol a card on this TPM. The first
+// TPM to get certificates keeps the invitation, and may use it again until its card is confirmed.
+func (i Invitation) Usable(now time.Time, ekHash []byte) error {
 	switch {
-	case !i.UsedAt.IsZero():
+	case !i.UsedAt.IsZero(), i.EKHash != nil && !bytes.Equal(i.EKHash, ekHash):
 		return ErrUsed
 	case !i.CancelledAt.IsZero():
 		return ErrCancelled
@@ -95,13 +99,13 @@ func (db *DB) AddInvitation(ctx context.Context, by Origin, token []byte, invita
 	})
 }
 
-const invitationColumns = `id, holder, details, terms, created_at, expires_at, used_at, cancelled_at, cards_made`
+const invitationColumns = `id, holder, details, terms, created_at, expires_at, used_at, cancelled_at, ek_hash, cards_made`
 
 func scanInvitation(r row) (Invitation, error) {
 	var i Invitation
 	var details, terms []byte
 	err := r.Scan(&i.ID, &i.Holder, &details, &terms,
-		instant{&i.CreatedAt}, instant{&i.ExpiresAt}, instant{&i.UsedAt}, instant{&i.CancelledAt}, &i.CardsMade)
+		instant{&i.CreatedAt}, instant{&i.ExpiresAt}, instant{&i.UsedAt}, instant{&i.CancelledAt}, &i.EKHash, &i.CardsMade)
 	if err != nil {
 		return i, notFound(err)
 	}
@@ -139,7 +143,7 @@ func (db *DB) CancelInvitation(ctx context.Context, by Origin, id string) error 
 		if err != nil {
 			return err
 		}
-		if err := invitation.Usable(by.Time); errors.Is(err, ErrUsed) || errors.Is(err, ErrCancelled) {
+		if err := invitation.Usable(by.Time, invitation.EKHash); errors.Is(err, ErrUsed) || errors.Is(err, ErrCancelled) {
 			return err
 		}
 		if _, err := tx.ExecContext(ctx,

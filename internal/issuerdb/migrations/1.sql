@@ -17,6 +17,7 @@ CREATE TABLE invitations (
     terms        TEXT    NOT NULL, -- JSON
     created_at   BIGINT  NOT NULL,
     expires_at   BIGINT  NOT NULL,
+    ek_hash      {bytes},          -- of the TPM that it has made a card on
     cards_made   BIGINT  NOT NULL DEFAULT 0,
     used_at      BIGINT,
     cancelled_at BIGINT
@@ -46,12 +47,11 @@ CREATE INDEX cards_revoked ON cards (revoked_at) WHERE status = 'revoked';
 
 -- A row without a chain is a request that waits for an external CA.
 CREATE TABLE certificates (
-    id           TEXT    PRIMARY KEY, -- from the hash of the public key
+    id           TEXT    PRIMARY KEY, -- the hash of the public key
     card         TEXT    NOT NULL REFERENCES cards,
     purpose      TEXT    NOT NULL,
-    public_key   {bytes} NOT NULL,
     can_decrypt  BOOLEAN NOT NULL,
-    subject      {bytes} NOT NULL,
+    request      {bytes},          -- PKCS#10, until it is answered
     requested_at BIGINT  NOT NULL,
     not_before   BIGINT  NOT NULL,
     not_after    BIGINT  NOT NULL,
@@ -60,6 +60,12 @@ CREATE TABLE certificates (
 );
 CREATE INDEX certificates_by_card ON certificates (card);
 CREATE INDEX certificates_pending ON certificates (requested_at) WHERE chain IS NULL;
+
+CREATE TABLE spent_nonces (
+    expires_at BIGINT  NOT NULL,
+    id         {bytes} NOT NULL,
+    PRIMARY KEY (expires_at, id)
+);
 
 CREATE TABLE approvals (
     id           TEXT    PRIMARY KEY, -- from the hash of the PCRs and their digest
