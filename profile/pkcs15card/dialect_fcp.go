@@ -25,12 +25,14 @@ const (
 
 // The file descriptors.
 const (
-	descriptorEF        = 0x01
-	descriptorRSAKey    = 0x11
-	descriptorECKey     = 0x22
-	descriptorDF        = 0x38
-	descriptorSecretKey = 0x41
+	descriptorEF     = 0x01
+	descriptorRSAKey = 0x11
+	descriptorECKey  = 0x22
+	descriptorDF     = 0x38
 )
+
+// secretKeyDescriptors are those of DES, AES and generic secrets, none of which the card holds.
+var secretKeyDescriptors = []byte{0x19, 0x29, 0x41}
 
 // lifeCycleActivated is the state of every file. In the creation state, the driver would skip VERIFY and report success.
 const lifeCycleActivated = 0x07
@@ -120,7 +122,8 @@ func isSessionSecret(fcp apdu.Objects) bool {
 	const sessionObject = 0x01
 	flags, _ := fcp.Find(fcpProprietary)
 	descriptor, _ := fcp.Find(fcpDescriptor)
-	return len(flags) == 2 && flags[1]&sessionObject != 0 && bytes.Equal(descriptor, []byte{descriptorSecretKey})
+	return len(flags) == 2 && flags[1]&sessionObject != 0 &&
+		len(descriptor) == 1 && slices.Contains(secretKeyDescriptors, descriptor[0])
 }
 
 func fileFromFCP(fcp apdu.Objects) (*iso7816.File, error) {
