@@ -1,0 +1,88 @@
+package pkcs15card
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"slices"
+
+	"vcard/iso7816"
+	"vcard/pkcs15"
+)
+
+// maxFileSize is as far as the offset in READ BINARY reaches.
+const maxFileSize = 0x7FFF
+
+var errFull = errors.New("the card is full")
+
+// record is an object of a directory. Its bytes are written back as they were read, understood or not.
+type record[T any] struct {
+	raw []byte
+	// known is false for a record that we cannot parse, whose value is then zero.
+	known bool
+	value T
+}
+
+type marshaler interface{ Marshal() []byte }
+
+// directory is a directory file, opened for editing.
+type directory[T marshaler] struct {
+	file    *iso7816.File
+	records []record[T]
+}
+
+func readDirectory[T marshaler](file *iso7816.File, parse func([]byte) (T, error)) *directory[T] {
+	d := &directory[T]{file: file}
+	for _, raw := range pkcs15.Salvage(file.Data) {
+		value, err := parse(raw)
+		d.records = append(d.records, record[T]{raw: raw, known: err == nil, value: value})
+	}
+	return d
+}
+
+// values returns the records that we understand.
+func (d *directory[T]) values() (values []T) {
+	for _, r := range d.records {
+		if r.known {
+			values = append(values, r.value)
+		}
+	}
+	return values
+}
+
+func (d *directory[T]) add(value T) {
+	d.records = append(d.records, record[T]{raw: value.Marshal(), known: true, value: value})
+}
+
+// remove asks about each known record once, in order.
+func (d *directory[T]) remove(unwanted func(T) bool) {
+	var kept []record[T]
+	for _, r := range d.records {
+		if !r.known || !unwanted(r.value) {
+			kept = append(kept, r)
+		}
+	}
+	d.records = kept
+}
+
+// mentions tells whether any record names a file of the application, even one that we cannot parse.
+func (d *directory[T]) mentions(id uint16) bool {
+	tail := []byte{idApplication >> 8, idApplication & 0xFF, byte(id >> 8), byte(id)}
+	return slices.ContainsFunc(d.records, func(r record[T]) bool { return bytes.Contains(r.raw, tail) })
+}
+
+// write leaves the file alone if it already holds the records and nothing else.
+func (d *directory[T]) write() (changed bool, err error) {
+	var data []byte
+	for _, r := range d.records {
+		data = append(data, r.raw...)
+	}
+	if rest, ok := bytes.CutPrefix(d.file.Data, data); ok && len(bytes.TrimLeft(rest, "\x00")) == 0 {
+		return false, nil
+	}
+	if len(data) > maxFileSize {
+		return false, fmt.Errorf("%w: directory %04X would pass %d bytes", errFull, d.file.ID, maxFileSize)
+	}
+	d.file.Data = append(data, make([]byte, min(d.file.Headroom, maxFileSize-len(data)))...)
+	return true, nil
+}
