@@ -1,0 +1,20 @@
+package evidence
+
+import "vcard/tpmbackend/policy"
+
+// Card is the evidence for a new card.
+type Card struct {
+	// Indexes are in the order of the card's PINs, with the PUK's last.
+	Indexes []Index `json:"indexes"`
+	Auth    Key     `json:"auth"`
+	Sign    Key     `json:"sign"`
+	Quote   Quote   `json:"quote"`
+}
+
+// Index is the NV index of a PIN or the PUK.
+type Index struct {
+	Index policy.Index `json:"index"`
+	// Limit is the result of TPM2_NV_Certify over the count and the limit.
+	// It is nil if the TPM lacks that command, or the index counts nothing.
+	Limit *Statement `json:"limit,omitempty"`
+}

@@ -1,0 +1,149 @@
+// Package protocol is what a card and its issuer say to each other: JSON in HTTPS POSTs.
+//
+// An enrolment is Begin, Attest and Finish, then a first renewal. Finish spends the invitation, but until
+// that renewal the same TPM may start again with it, and its new card replaces and revokes the earlier one.
+// So a holder who loses the last answer, or crashes before saving it, loses nothing.
+// A renewal is Nonce and Renew. A service key is Nonce and ServiceKey.
+package protocol
+
+import (
+	"crypto/sha256"
+	"crypto/x509/pkix"
+	"encoding/hex"
+	"time"
+
+	"vcard/internal/evidence"
+	"vcard/iso7816"
+	"vcard/tpmbackend/policy"
+)
+
+// The routes. Each answers 200 with its response, or another status with an Error.
+const (
+	RouteBegin      = "/v1/enrolment/begin"  // BeginRequest, Offer
+	RouteAttest     = "/v1/enrolment/attest" // AttestRequest, Trial
+	RouteFinish     = "/v1/enrolment/finish" // FinishRequest, Issued
+	RouteNonce      = "/v1/nonce"            // NonceRequest, Nonce
+	RouteRenew      = "/v1/renew"            // RenewRequest, Renewal
+	RouteServiceKey = "/v1/service-key"      // ServiceKeyRequest, Issued
+)
+
+// The limits.
+const (
+	MaxRequest  = 64 << 10
+	MaxResponse = 1 << 20
+	// MaxAwaiting bounds RenewRequest.Awaiting.
+	MaxAwaiting = 32
+	// SessionLife is the time from Begin to Finish, in which the holder chooses PINs and the TPM makes keys.
+	SessionLife = 30 * time.Minute
+	// NonceLife is the time from Nonce to its use.
+	NonceLife = 5 * time.Minute
+	// TrialLife is the longest that the licence of a Trial lasts.
+	TrialLife = 15 * time.Minute
+)
+
+// BeginRequest presents an invitation and a TPM, and says what card is wanted.
+type BeginRequest struct {
+	Token    []byte            `json:"token"`
+	Identity evidence.Identity `json:"identity"`
+	// Profile, KeyType and SignaturePIN give both sides the same profile.Plan.
+	Profile      string          `json:"profile"`
+	KeyType      iso7816.KeyType `json:"key_type"`
+	SignaturePIN bool            `json:"signature_pin,omitempty"`
+	// Lockout asks for PINs under the TPM-wide lockout, which an issuer refuses unless told otherwise.
+	Lockout bool `json:"lockout,omitempty"`
+}
+
+// Offer is the card that the issuer is willing to certify.
+type Offer struct {
+	// Session is opaque to the card, and goes into the next request.
+	Session []byte `json:"session"`
+	// Issuer has a serial that is new in each Offer, and so belongs to one AK. A licence names only the serial:
+	// were it shared, a licence from a TPM whose clock was set far ahead would last for ever on the other.
+	Issuer policy.Issuer `json:"issuer"`
+	// Name and Fields are the profile.Holder.
+	Name   string            `json:"name"`
+	Fields map[string]string `json:"fields,omitempty"`
+	// AuthSubject and SignSubject are the DER names that the certificates will have.
+	AuthSubject []byte `json:"auth_subject"`
+	SignSubject []byte `json:"sign_subject"`
+	// PCRs are to be quoted. There are none unless the card is bound to approved platforms.
+	PCRs      []int              `json:"pcrs,omitempty"`
+	Challenge evidence.Challenge `json:"challenge"`
+	Nonce     []byte             `json:"nonce"`
+}
+
+// AttestRequest shows the card that was made.
+type AttestRequest struct {
+	Session []byte `json:"session"`
+	// Secret is the opened Challenge.
+	Secret []byte        `json:"secret"`
+	Card   evidence.Card `json:"card"`
+}
+
+// Trial is a short licence, with which the new keys can sign their requests.
+type Trial struct {
+	Session []byte         `json:"session"`
+	Licence policy.Licence `json:"licence"`
+}
+
+// FinishRequest has a DER PKCS#10 request by each key, which shows that PIN, licence and platform work together.
+type FinishRequest struct {
+	Session []byte `json:"session"`
+	Auth    []byte `json:"auth"`
+	Sign    []byte `json:"sign"`
+}
+
+// Chain is DER certificates: a key's own, then those of its CAs.
+type Chain [][]byte
+
+// Issued has the chains that are ready, in any order. An external CA's come later, in a Renewal.
+type Issued struct {
+	Chains []Chain `json:"chains,omitempty"`
+}
+
+// NonceRequest opens a renewal or a request for a service key.
+type NonceRequest struct {
+	Serial []byte `json:"serial"`
+}
+
+// Nonce is good for one card, once, for NonceLife.
+type Nonce struct {
+	Nonce []byte `json:"nonce"`
+}
+
+// RenewRequest asks for a new licence.
+type RenewRequest struct {
+	Serial []byte `json:"serial"`
+	Nonce  []byte `json:"nonce"`
+	// Quote covers no PCRs: a card on a platform that is not approved must still be able to fetch approvals.
+	Quote evidence.Quote `json:"quote"`
+	// Awaiting has the KeyID of each of the card's keys that still lacks its certificate.
+	Awaiting [][]byte `json:"awaiting,omitempty"`
+}
+
+// Renewal is a new licence, with those of the awaited chains that are ready.
+type Renewal struct {
+	Licence policy.Licence `json:"licence"`
+	Issued
+}
+
+// ServiceKeyRequest asks for a pseudonymous certificate. The issuer is not told which service it is for.
+type ServiceKeyRequest struct {
+	Serial []byte          `json:"serial"`
+	Nonce  []byte          `json:"nonce"`
+	Type   iso7816.KeyType `json:"type"`
+	Key    evidence.Key    `json:"key"`
+	// Request is a DER PKCS#10 request by the key, for the subject Pseudonym.
+	Request []byte `json:"request"`
+}
+
+// KeyID names a key by its DER SubjectPublicKeyInfo.
+func KeyID(public []byte) []byte {
+	sum := sha256.Sum256(public)
+	return sum[:]
+}
+
+// Pseudonym is the subject of a service key. It comes from the key alone, so it tells nothing that the key does not.
+func Pseudonym(public []byte) pkix.Name {
+	return pkix.Name{CommonName: "pseudonym " + hex.EncodeToString(KeyID(public)[:16])}
+}

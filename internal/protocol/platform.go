@@ -1,0 +1,84 @@
+package protocol
+
+import (
+	"bytes"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+
+	"vcard/internal/evidence"
+)
+
+// MaxPlatformFile is the most bytes that ParsePlatform reads.
+const MaxPlatformFile = 64 << 10
+
+const platformVersion = 1
+
+type platformFile struct {
+	Version int            `json:"version"`
+	SHA256  map[int]string `json:"sha256"`
+}
+
+// FormatPlatform returns the file that `vcard platform` prints and `vcard-issuer approve` reads.
+func FormatPlatform(pcrs evidence.PCRs) []byte {
+	var file bytes.Buffer
+	fmt.Fprintf(&file, "{\n  \"version\": %d,\n  \"sha256\": {", platformVersion)
+	separator := ""
+	for _, number := range pcrs.Numbers() {
+		fmt.Fprintf(&file, "%s\n    \"%d\": \"%x\"", separator, number, pcrs[number])
+		separator = ","
+	}
+	file.WriteString("\n  }\n}\n")
+	return file.Bytes()
+}
+
+// ParsePlatform reads such a file, in UTF-8 or UTF-16 and with any text around it. It refuses an empty bank.
+func ParsePlatform(data []byte) (evidence.PCRs, error) {
+	if len(data) > MaxPlatformFile {
+		return nil, fmt.Errorf("a platform file has at most %d bytes", MaxPlatformFile)
+	}
+	text, _, err := transform.Bytes(unicode.BOMOverride(unicode.UTF8.NewDecoder()), data)
+	if err != nil {
+		return nil, fmt.Errorf("not a platform file: %w", err)
+	}
+	// UTF-16 without a byte-order mark differs from ASCII by its zero bytes alone.
+	text = bytes.ReplaceAll(text, []byte{0}, nil)
+	text = bytes.ReplaceAll(text, []byte("\u00a0"), []byte(" "))
+	start := bytes.IndexByte(text, '{')
+	if start < 0 {
+		return nil, errors.New("not a platform file: make one with `vcard platform`")
+	}
+	var object json.RawMessage
+	if err := json.NewDecoder(bytes.NewReader(text[start:])).Decode(&object); err != nil {
+		return nil, fmt.Errorf("not a platform file: %w", err)
+	}
+	if bytes.Contains(text[start+len(object):], []byte(`"sha256"`)) {
+		return nil, errors.New("the file describes more than one platform: give each a file of its own")
+	}
+	return decodePlatform(object)
+}
+
+func decodePlatform(object []byte) (evidence.PCRs, error) {
+	var file platformFile
+	err := json.Unmarshal(object, &file)
+	if file.Version != platformVersion {
+		return nil, fmt.Errorf("platform file of version %d: this program reads version %d", file.Version, platformVersion)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("not a platform file: %w", err)
+	}
+	pcrs := evidence.PCRs{}
+	for number, value := range file.SHA256 {
+		if pcrs[number], err = hex.DecodeString(value); err != nil {
+			return nil, fmt.Errorf("PCR %d is not hexadecimal: %w", number, err)
+		}
+	}
+	if err := pcrs.Check(); err != nil {
+		return nil, err
+	}
+	return pcrs, nil
+}
