@@ -22,8 +22,8 @@ func (c contents) edit(change func(*objects) error) error {
 		return err
 	}
 	c.image.Changes++
-	_, err = o.write()
-	return err
+	o.write()
+	return c.image.Check()
 }
 
 func (c contents) Keys() ([]profile.Entry, error) {

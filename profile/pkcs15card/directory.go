@@ -2,18 +2,11 @@ package pkcs15card
 
 import (
 	"bytes"
-	"errors"
-	"fmt"
 	"slices"
 
 	"vcard/iso7816"
 	"vcard/pkcs15"
 )
-
-// maxFileSize is as far as the offset in READ BINARY reaches.
-const maxFileSize = 0x7FFF
-
-var errFull = errors.New("the card is full")
 
 // record is an object of a directory. Its bytes are written back as they were read, understood or not.
 type record[T any] struct {
@@ -33,7 +26,7 @@ type directory[T marshaler] struct {
 
 func readDirectory[T marshaler](file *iso7816.File, parse func([]byte) (T, error)) *directory[T] {
 	d := &directory[T]{file: file}
-	for _, raw := range pkcs15.Salvage(file.Data) {
+	for _, raw := range pkcs15.Salvage(file.Content()) {
 		value, err := parse(raw)
 		d.records = append(d.records, record[T]{raw: raw, known: err == nil, value: value})
 	}
@@ -72,17 +65,14 @@ func (d *directory[T]) mentions(id uint16) bool {
 }
 
 // write leaves the file alone if it already holds the records and nothing else.
-func (d *directory[T]) write() (changed bool, err error) {
+func (d *directory[T]) write() (changed bool) {
 	var data []byte
 	for _, r := range d.records {
 		data = append(data, r.raw...)
 	}
-	if rest, ok := bytes.CutPrefix(d.file.Data, data); ok && len(bytes.TrimLeft(rest, "\x00")) == 0 {
-		return false, nil
+	if rest, ok := bytes.CutPrefix(d.file.Content(), data); ok && len(bytes.TrimLeft(rest, "\x00")) == 0 {
+		return false
 	}
-	if len(data) > maxFileSize {
-		return false, fmt.Errorf("%w: directory %04X would pass %d bytes", errFull, d.file.ID, maxFileSize)
-	}
-	d.file.Data = append(data, make([]byte, min(d.file.Headroom, maxFileSize-len(data)))...)
-	return true, nil
+	d.file.Data = data
+	return true
 }

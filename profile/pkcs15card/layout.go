@@ -11,7 +11,6 @@ import (
 
 // The files of a new card are where OpenSC's myeid.profile expects them.
 const (
-	idMaster      = 0x3F00
 	idDIR         = 0x2F00
 	idApplication = 0x5015
 	idODF         = 0x5031
@@ -71,12 +70,12 @@ func layout(issuance profile.Issuance) (*iso7816.File, error) {
 	} {
 		odf.Data = append(odf.Data, pkcs15.Directory{Kind: listed.kind, Path: pathTo(listed.id)}.Marshal()...)
 		application.Children = append(application.Children, &iso7816.File{
-			ID: listed.id, Kind: iso7816.KindEF, Data: make([]byte, directoryHeadroom), Headroom: directoryHeadroom,
+			ID: listed.id, Kind: iso7816.KindEF, Headroom: directoryHeadroom,
 			Access: iso7816.Access{Read: iso7816.Always, Update: iso7816.AfterPIN(pinUser)},
 		})
 	}
 	root := &iso7816.File{
-		ID: idMaster, Kind: iso7816.KindDF, Access: iso7816.Access{Read: iso7816.Always},
+		ID: iso7816.MF, Kind: iso7816.KindDF, Access: iso7816.Access{Read: iso7816.Always},
 		Children: []*iso7816.File{
 			fixedFile(idDIR, pkcs15.Application{AID: application.Name, Label: product, Path: pathTo()}.Marshal()),
 			application,
@@ -96,7 +95,7 @@ func layout(issuance profile.Issuance) (*iso7816.File, error) {
 }
 
 // pathTo is the path of a file of the application, or with no identifier, of the application itself.
-func pathTo(id ...uint16) pkcs15.Path { return append(pkcs15.Path{idMaster, idApplication}, id...) }
+func pathTo(id ...uint16) pkcs15.Path { return append(pkcs15.Path{iso7816.MF, idApplication}, id...) }
 
 func fixedFile(id uint16, records ...[]byte) *iso7816.File {
 	return &iso7816.File{

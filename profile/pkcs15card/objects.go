@@ -46,17 +46,10 @@ func openObjects(image *iso7816.Image) (*objects, error) {
 	return o, nil
 }
 
-func (o *objects) write() (changed bool, err error) {
-	for _, write := range []func() (bool, error){
-		o.privateKeys.write, o.publicKeys.write, o.certificates.write, o.trusted.write, o.data.write,
-	} {
-		wrote, err := write()
-		if err != nil {
-			return changed, err
-		}
-		changed = changed || wrote
-	}
-	return changed, nil
+func (o *objects) write() (changed bool) {
+	return slices.Contains([]bool{
+		o.privateKeys.write(), o.publicKeys.write(), o.certificates.write(), o.trusted.write(), o.data.write(),
+	}, true)
 }
 
 // fileAt returns nil if the path is empty or leads nowhere.
@@ -64,16 +57,10 @@ func fileAt(image *iso7816.Image, path pkcs15.Path) *iso7816.File {
 	if len(path) == 0 {
 		return nil
 	}
-	if path[0] != idMaster {
+	if path[0] != iso7816.MF {
 		path = pathTo(path...)
 	}
-	file := image.Root
-	for _, id := range path[1:] {
-		if file = file.Child(id); file == nil {
-			return nil
-		}
-	}
-	return file
+	return image.Root.Find(path[1:]...)
 }
 
 // keyAt returns nil unless the path leads to a file with a key in it.
@@ -86,9 +73,6 @@ func (o *objects) keyAt(path pkcs15.Path) *iso7816.Key {
 
 // createFile gives the file the first free identifier in a range.
 func (o *objects) createFile(start uint16, file *iso7816.File) (pkcs15.Path, error) {
-	if len(file.Data) > maxFileSize {
-		return nil, fmt.Errorf("%d bytes are more than the %d that a file takes", len(file.Data), maxFileSize)
-	}
 	for id := start + 1; id <= start+rangeSize; id++ {
 		if o.application.Child(id) == nil {
 			file.ID = id
@@ -96,7 +80,7 @@ func (o *objects) createFile(start uint16, file *iso7816.File) (pkcs15.Path, err
 			return pathTo(id), nil
 		}
 	}
-	return nil, fmt.Errorf("%w: it takes %d objects of a kind", errFull, rangeSize)
+	return nil, fmt.Errorf("%w: it takes %d objects of a kind", iso7816.ErrFull, rangeSize)
 }
 
 func (o *objects) createPublicFile(start uint16, data []byte) (pkcs15.Path, error) {

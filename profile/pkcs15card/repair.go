@@ -20,8 +20,7 @@ func repair(image *iso7816.Image) (changed bool) {
 	if err != nil {
 		return false
 	}
-	// A directory without room for the mended records stays as it is, and the command line still finds its keys.
-	if changed, _ = o.write(); changed {
+	if changed = o.write(); changed {
 		image.Changes++
 	}
 	return changed
