@@ -1,0 +1,150 @@
+// Package person reads the holder's details that national cards have in common, and names the holder in certificates.
+package person
+
+import (
+	"crypto/x509/pkix"
+	"encoding/asn1"
+	"fmt"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"vcard/profile"
+)
+
+// The fields that every national profile takes.
+var (
+	SurnameField = profile.Field{
+		Name: "surname",
+		Help: "the end of --name that is the surname (default: its last word)",
+	}
+	IDNumberField = profile.Field{
+		Name: "id-number",
+		Help: "Estonian personal code, Finnish electronic identifier or Belgian national number",
+	}
+)
+
+// The name of a holder who gave none.
+var testName = Name{Given: "TEST", Surname: "CARDHOLDER"}
+
+// The limits of a name in bytes. They are those of the Belgian identity file, the tightest of the formats.
+const (
+	maxGiven   = 75
+	maxSurname = 90
+)
+
+// validYears is how long a card says that it is valid. Only its certificates' dates bind anyone.
+const validYears = 10
+
+// Name is a holder's name, spelled as it was given. A holder with a single name has only a Surname.
+type Name struct {
+	Given, Surname string
+}
+
+// NameOf splits the holder's name.
+func NameOf(holder profile.Holder) (Name, error) {
+	full, err := clean("name", holder.Name)
+	if err != nil {
+		return Name{}, err
+	}
+	surname, err := clean(SurnameField.Name, holder.Fields[SurnameField.Name])
+	if err != nil {
+		return Name{}, err
+	}
+	if full == "" && surname == "" {
+		return testName, nil
+	}
+	if surname == "" {
+		surname = full[strings.LastIndexByte(full, ' ')+1:]
+	}
+	given, found := strings.CutSuffix(" "+full, " "+surname)
+	if !found {
+		return Name{}, fmt.Errorf("--name %q does not end in --surname %q: give the whole name in --name, with the surname last", full, surname)
+	}
+	name := Name{Given: strings.TrimSpace(given), Surname: surname}
+	if len(name.Given) > maxGiven {
+		return Name{}, fmt.Errorf("the given names in --name take %d bytes, and the card has room for %d", len(name.Given), maxGiven)
+	}
+	if len(name.Surname) > maxSurname {
+		return Name{}, fmt.Errorf("the surname in --name takes %d bytes, and the card has room for %d", len(name.Surname), maxSurname)
+	}
+	return name, nil
+}
+
+// Text returns a field of at most limit bytes, or the fallback if it is empty.
+func Text(holder profile.Holder, field profile.Field, fallback string, limit int) (string, error) {
+	text, err := clean(field.Name, holder.Fields[field.Name])
+	switch {
+	case err != nil:
+		return "", err
+	case text == "":
+		return fallback, nil
+	case len(text) > limit:
+		return "", fmt.Errorf("--%s takes %d bytes, and the card has room for %d", field.Name, len(text), limit)
+	}
+	return text, nil
+}
+
+// IDNumber returns the holder's number, whose form is for the country to check, or the fallback if there is none.
+func IDNumber(holder profile.Holder, fallback string) (string, error) {
+	const longerThanAny = 32
+	return Text(holder, IDNumberField, fallback, longerThanAny)
+}
+
+// clean reduces white space to single blanks, and refuses what could act on a terminal or disguise the text.
+func clean(flag, text string) (string, error) {
+	if !utf8.ValidString(text) {
+		return "", fmt.Errorf("--%s is not UTF-8: check the terminal's encoding", flag)
+	}
+	for _, r := range text {
+		if unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) {
+			return "", fmt.Errorf("--%s contains the control character %U: remove it", flag, r)
+		}
+	}
+	return strings.Join(strings.Fields(text), " "), nil
+}
+
+// IsDigits reports whether text is exactly count decimal digits.
+func IsDigits(text string, count int) bool {
+	return len(text) == count && strings.Trim(text, "0123456789") == ""
+}
+
+// Date returns a day of the calendar, and false if there is no such day.
+func Date(year, month, day int) (time.Time, bool) {
+	date := time.Date(year, time.Month(month), day, 0, 0, 0, 0, time.UTC)
+	return date, int(date.Month()) == month && date.Day() == day
+}
+
+// Expiry is the last day that a card issued at this time shows as valid.
+func Expiry(issued time.Time) time.Time { return issued.AddDate(validYears, 0, 0) }
+
+var (
+	oidSurname   = asn1.ObjectIdentifier{2, 5, 4, 4}
+	oidGivenName = asn1.ObjectIdentifier{2, 5, 4, 42}
+)
+
+// Subject has the attributes that eID software shows: country, common name, surname, given name and serial number.
+func (n Name) Subject(country, commonName, serialNumber string) pkix.Name {
+	subject := pkix.Name{
+		Country:      []string{country},
+		CommonName:   commonName,
+		SerialNumber: serialNumber,
+		ExtraNames:   []pkix.AttributeTypeAndValue{{Type: oidSurname, Value: n.Surname}},
+	}
+	if n.Given != "" {
+		subject.ExtraNames = append(subject.ExtraNames, pkix.AttributeTypeAndValue{Type: oidGivenName, Value: n.Given})
+	}
+	return subject
+}
+
+// Join puts a separator between the parts that are not empty.
+func Join(separator string, parts ...string) string {
+	var present []string
+	for _, part := range parts {
+		if part != "" {
+			present = append(present, part)
+		}
+	}
+	return strings.Join(present, separator)
+}
