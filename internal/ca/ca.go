@@ -4,10 +4,8 @@ package ca
 
 import (
 	"crypto/x509"
-	"encoding/hex"
 	"errors"
 	"fmt"
-	"math/big"
 	"time"
 
 	"vcard/profile"
@@ -66,16 +64,4 @@ func (r Request) Usage() (x509.KeyUsage, []x509.ExtKeyUsage, error) {
 		return usage, []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}, nil
 	}
 	return 0, nil, fmt.Errorf("no certificate has the purpose %q", r.Purpose)
-}
-
-// FormatSerial writes a certificate's serial number as whole bytes in hexadecimal.
-func FormatSerial(serial *big.Int) string { return hex.EncodeToString(serial.Bytes()) }
-
-// JoinChain puts certificates end to end, as x509.ParseCertificates reads them.
-func JoinChain(chain []*x509.Certificate) []byte {
-	var joined []byte
-	for _, certificate := range chain {
-		joined = append(joined, certificate.Raw...)
-	}
-	return joined
 }

@@ -24,9 +24,17 @@ type Event struct {
 // maxDetail bounds an entry, part of which may come from a client.
 const maxDetail = 1000
 
-// Record adds an event that goes with no other change, such as a refusal.
-func (db *DB) Record(ctx context.Context, by Origin, action, subject, detail string) error {
-	return record(ctx, db.writers, by, action, subject, detail)
+// MaxRefusals bounds what the holder of one invitation or card can add to the log.
+const MaxRefusals = 100
+
+// RecordRefusal notes that a request was refused, unless its subject has had MaxRefusals.
+func (db *DB) RecordRefusal(ctx context.Context, by Origin, subject, detail string) error {
+	var count int
+	err := db.readers.QueryRowContext(ctx, `SELECT COUNT(*) FROM audit WHERE subject = $1 AND action = 'refused'`, subject).Scan(&count)
+	if err != nil || count >= MaxRefusals {
+		return err
+	}
+	return record(ctx, db.writers, by, "refused", subject, detail)
 }
 
 func record(ctx context.Context, s session, by Origin, action, subject, detail string) error {

@@ -98,10 +98,12 @@ func (db *DB) Enrol(ctx context.Context, by Origin, card Card, certificates []Ce
 			return err
 		}
 		err = change(ctx, tx, ErrDuplicate, `
-			INSERT INTO cards (serial, invitation, status, holder, profile, licence_ms, bind_platform, waivers, ek_hash, attestation, enrolled_at)
-			VALUES ($1, $2, 'unconfirmed', $3, $4, $5, $6, $7, $8, $9, $10) ON CONFLICT DO NOTHING`,
+			INSERT INTO cards (serial, invitation, status, holder, profile, licence_ms, bind_platform, waivers, ek_hash,
+				attestation, enrolled_at, licensed_until)
+			VALUES ($1, $2, 'unconfirmed', $3, $4, $5, $6, $7, $8, $9, $10, $11) ON CONFLICT DO NOTHING`,
 			card.Serial, invitation.ID, invitation.Holder, card.Profile, invitation.Terms.Licence.Milliseconds(),
-			invitation.Terms.BindPlatform, JoinWaivers(card.Waivers), card.EKHash, card.Attestation, by.Time.UnixMilli())
+			invitation.Terms.BindPlatform, JoinWaivers(card.Waivers), card.EKHash, card.Attestation,
+			by.Time.UnixMilli(), card.LicensedUntil.UnixMilli())
 		if err != nil {
 			return err
 		}

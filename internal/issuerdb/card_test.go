@@ -54,7 +54,7 @@ func TestInterruptedEnrolmentIsSuperseded(t *testing.T) {
 		if used, err := db.Invitation(ctx, invitation); err != nil || used.Details != nil {
 			t.Errorf("a used invitation keeps the details %v (%v)", used.Details, err)
 		}
-		if list, err := db.NextRevocationList(ctx, start); len(list.Entries) != 1 || list.Entries[0].Reason != issuerdb.ReasonSuperseded {
+		if list, err := db.NextRevocationList(ctx, start); len(list.Entries) != 1 || list.Entries[0].ReasonCode != 4 {
 			t.Errorf("got the list %+v, %v", list, err)
 		}
 	})

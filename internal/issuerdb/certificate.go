@@ -2,7 +2,9 @@ package issuerdb
 
 import (
 	"context"
+	"crypto/x509"
 	"database/sql"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"time"
@@ -22,6 +24,16 @@ type Certificate struct {
 	// Serial, in hexadecimal, and Chain, as DER certificates end to end, are empty until the CA has answered.
 	Serial string
 	Chain  []byte
+}
+
+// Answered returns the request with the CA's answer.
+func (c Certificate) Answered(chain []*x509.Certificate) Certificate {
+	own := chain[0]
+	c.Serial, c.NotBefore, c.NotAfter, c.Chain = hex.EncodeToString(own.SerialNumber.Bytes()), own.NotBefore, own.NotAfter, nil
+	for _, certificate := range chain {
+		c.Chain = append(c.Chain, certificate.Raw...)
+	}
+	return c
 }
 
 // ErrTooManyKeys means that a card has had all the service keys that it may.

@@ -2,6 +2,7 @@ package issuerdb_test
 
 import (
 	"crypto/rand"
+	"encoding/hex"
 	"errors"
 	"os"
 	"path/filepath"
@@ -71,7 +72,7 @@ func request(card string) issuerdb.Certificate {
 }
 
 func answered(c issuerdb.Certificate) issuerdb.Certificate {
-	c.Serial, c.Chain = rand.Text(), []byte("chain")
+	c.Serial, c.Chain = hex.EncodeToString([]byte(rand.Text())), []byte("chain")
 	return c
 }
 
@@ -168,7 +169,7 @@ func TestAuditLog(t *testing.T) {
 	dbtest.Each(t, func(t *testing.T, location string) {
 		db := dbtest.Open(t, location)
 		card := active(t, db)
-		expect(t, db.Record(t.Context(), after(time.Minute), "refused", card.Serial, "'); DROP TABLE audit;\x00\xff"+strings.Repeat("é", 900)), nil)
+		expect(t, db.RecordRefusal(t.Context(), after(time.Minute), card.Serial, "'); DROP TABLE audit;\x00\xff"+strings.Repeat("é", 900)), nil)
 		_, err := db.Revoke(t.Context(), after(time.Hour), card.Serial, issuerdb.ReasonCompromise)
 		expect(t, err, nil)
 

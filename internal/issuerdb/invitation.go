@@ -10,6 +10,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"vcard/profile"
 )
 
 // MaxCardsPerInvitation bounds the cards that interrupted enrolments can add to the CRL.
@@ -32,7 +34,7 @@ const (
 	WaiveLockout Waiver = "lockout"
 	// WaiveNVCertify admits a TPM that does not prove the limits of its PIN indexes.
 	WaiveNVCertify Waiver = "no-nv-certify"
-	// WaiveEKCertificate admits an endorsement key that no manufacturer vouches for.
+	// WaiveEKCertificate admits an endorsement key that the operator vouches for, in place of its maker.
 	WaiveEKCertificate Waiver = "no-ek-certificate"
 )
 
@@ -43,6 +45,8 @@ type Terms struct {
 	Licence      time.Duration `json:"licence_ns"`
 	BindPlatform bool          `json:"bind_platform,omitempty"`
 	Allowed      []Waiver      `json:"allowed,omitempty"`
+	// TrustedEK is the hash of the one endorsement key that may enrol, and that needs no certificate.
+	TrustedEK []byte `json:"trusted_ek,omitempty"`
 }
 
 // Invitation lets one person enrol one card.
@@ -57,6 +61,15 @@ type Invitation struct {
 	// EKHash identifies the TPM that has made a card with the invitation, if one has.
 	EKHash    []byte
 	CardsMade int
+}
+
+// ProfileHolder returns the person as a profile wants them.
+func (i Invitation) ProfileHolder() profile.Holder {
+	holder := profile.Holder{Name: i.Holder, Fields: map[string]string{}}
+	for name, value := range i.Details {
+		holder.Fields[name] = string(value)
+	}
+	return holder
 }
 
 // Usable returns nil, or the reason why the invitation cannot enrol a card on this TPM. The first

@@ -31,7 +31,7 @@ func (db *DB) ForgetNonces(ctx context.Context, before time.Time) error {
 }
 
 // Renew spends a nonce and notes that an active card is given a licence, or returns ErrRevoked. Called before
-// the licence is signed, it ensures that none is granted once Revoke has returned, and that Revoke knows of the last.
+// the licence is sent, it ensures that none is granted once Revoke has returned, and that Revoke knows of the last.
 func (db *DB) Renew(ctx context.Context, serial string, nonce Nonce, now, until time.Time) error {
 	return db.transact(ctx, func(tx *sql.Tx) error {
 		if err := spend(ctx, tx, nonce); err != nil {

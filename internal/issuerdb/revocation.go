@@ -3,7 +3,13 @@ package issuerdb
 import (
 	"context"
 	"database/sql"
+	"encoding/hex"
+	"maps"
+	"math/big"
+	"slices"
 	"time"
+
+	"vcard/internal/ca"
 )
 
 // Reason says why a card was revoked, in the terms of RFC 5280.
@@ -17,6 +23,12 @@ const (
 	ReasonSuperseded  Reason = "superseded"
 	ReasonCessation   Reason = "cessation-of-operation"
 )
+
+// reasonCodes has the CRLReason of each.
+var reasonCodes = map[Reason]int{ReasonUnspecified: 0, ReasonCompromise: 1, ReasonAffiliation: 3, ReasonSuperseded: 4, ReasonCessation: 5}
+
+// Reasons lists them in alphabetical order.
+func Reasons() []Reason { return slices.Sorted(maps.Keys(reasonCodes)) }
 
 // Revoke ends a card for good, and returns it. For one that was revoked before it returns ErrRevoked.
 func (db *DB) Revoke(ctx context.Context, by Origin, serial string, reason Reason) (Card, error) {
@@ -65,21 +77,13 @@ func revoke(ctx context.Context, tx *sql.Tx, by Origin, reason Reason, ifNone er
 	return err
 }
 
-// Revocation is a certificate of a revoked card.
-type Revocation struct {
-	Serial               string
-	Purpose              string
-	NotBefore, RevokedAt time.Time
-	Reason               Reason
-}
-
 // RevocationList is the content of one CRL.
 type RevocationList struct {
 	// Number is higher than that of any list before it, whichever replica made that.
 	Number int64
 	// Revision is what DB.Revision returned when the list was made.
 	Revision int64
-	Entries  []Revocation
+	Entries  []ca.Revocation
 }
 
 // Revision returns a number that changes whenever a card is revoked.
@@ -96,13 +100,22 @@ func (db *DB) NextRevocationList(ctx context.Context, expiringAfter time.Time) (
 		if err != nil {
 			return err
 		}
-		list.Entries, err = all(ctx, tx, func(r row) (e Revocation, err error) {
-			err = r.Scan(&e.Serial, &e.Purpose, instant{&e.NotBefore}, instant{&e.RevokedAt}, &e.Reason)
-			return e, err
-		}, `SELECT c.serial, c.purpose, c.not_before, cards.revoked_at, cards.reason
+		list.Entries, err = all(ctx, tx, scanRevocation, `SELECT c.serial, c.purpose, c.not_before, cards.revoked_at, cards.reason
 			FROM cards JOIN certificates c ON c.card = cards.serial
 			WHERE cards.status = 'revoked' AND c.chain IS NOT NULL AND c.not_after > $1`, expiringAfter.UnixMilli())
 		return err
 	})
 	return list, err
+}
+
+func scanRevocation(r row) (ca.Revocation, error) {
+	var entry ca.Revocation
+	var serial string
+	var reason Reason
+	if err := r.Scan(&serial, &entry.Purpose, instant{&entry.NotBefore}, instant{&entry.RevokedAt}, &reason); err != nil {
+		return entry, err
+	}
+	number, err := hex.DecodeString(serial)
+	entry.Serial, entry.ReasonCode = new(big.Int).SetBytes(number), reasonCodes[reason]
+	return entry, err
 }
