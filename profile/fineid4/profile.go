@@ -79,8 +79,8 @@ func writeTokenInfo(root *iso7816.File, change fixed.Change) error {
 	return nil
 }
 
-// subject is the same for both certificates, which are all that names the holder on this card.
-func subject(holder profile.Holder, _ profile.Purpose) (pkix.Name, error) {
+// subject is all that names the holder on this card.
+func subject(holder profile.Holder, purpose profile.Purpose) (pkix.Name, error) {
 	name, err := person.NameOf(holder)
 	if err != nil {
 		return pkix.Name{}, err
@@ -99,5 +99,5 @@ func subject(holder profile.Holder, _ profile.Purpose) (pkix.Name, error) {
 	if want := checkCharacters[number%len(checkCharacters)]; identifier[8] != want {
 		return pkix.Name{}, fmt.Errorf("--id-number %s fails its check: after these eight digits the last character would be %c", identifier, want)
 	}
-	return name.Subject("FI", person.Join(" ", name.Surname, name.Given, identifier), identifier), nil
+	return name.Subject(purpose, "FI", person.Join(" ", name.Surname, name.Given, identifier), identifier), nil
 }

@@ -122,9 +122,5 @@ func subject(holder profile.Holder, purpose profile.Purpose) (pkix.Name, error) 
 	if err != nil {
 		return pkix.Name{}, err
 	}
-	label := authLabel
-	if purpose == profile.NonRepudiation {
-		label = signLabel
-	}
-	return c.Subject("BE", person.Join(" ", c.Given, c.Surname, "("+label+")"), c.digits), nil
+	return c.Subject(purpose, "BE", person.Join(" ", c.Given, c.Surname, "("+person.Label(purpose)+")"), c.digits), nil
 }

@@ -81,13 +81,13 @@ func checkDigit(digits string) byte {
 	return '0'
 }
 
-// Subject is a Profile's Subject. Both certificates have the same one.
-func Subject(holder profile.Holder, _ profile.Purpose) (pkix.Name, error) {
+// Subject is a Profile's Subject.
+func Subject(holder profile.Holder, purpose profile.Purpose) (pkix.Name, error) {
 	r, err := residentOf(holder)
 	if err != nil {
 		return pkix.Name{}, err
 	}
-	return r.Subject("EE", person.Join(",", r.Surname, r.Given, r.code), "PNOEE-"+r.code), nil
+	return r.Subject(purpose, "EE", person.Join(",", r.Surname, r.Given, r.code), "PNOEE-"+r.code), nil
 }
 
 // WritePersonalData fills a folder below the MF with one text file for each detail.

@@ -125,17 +125,27 @@ var (
 )
 
 // Subject has the attributes that eID software shows: country, common name, surname, given name and serial number.
-func (n Name) Subject(country, commonName, serialNumber string) pkix.Name {
+// The unit differs between the two keys, or a verifier would take one self-signed certificate for the other's issuer.
+func (n Name) Subject(purpose profile.Purpose, country, commonName, serialNumber string) pkix.Name {
 	subject := pkix.Name{
-		Country:      []string{country},
-		CommonName:   commonName,
-		SerialNumber: serialNumber,
-		ExtraNames:   []pkix.AttributeTypeAndValue{{Type: oidSurname, Value: n.Surname}},
+		OrganizationalUnit: []string{Label(purpose)},
+		Country:            []string{country},
+		CommonName:         commonName,
+		SerialNumber:       serialNumber,
+		ExtraNames:         []pkix.AttributeTypeAndValue{{Type: oidSurname, Value: n.Surname}},
 	}
 	if n.Given != "" {
 		subject.ExtraNames = append(subject.ExtraNames, pkix.AttributeTypeAndValue{Type: oidGivenName, Value: n.Given})
 	}
 	return subject
+}
+
+// Label names a purpose as eID software does.
+func Label(purpose profile.Purpose) string {
+	if purpose == profile.NonRepudiation {
+		return "Signature"
+	}
+	return "Authentication"
 }
 
 // Join puts a separator between the parts that are not empty.
