@@ -12,8 +12,12 @@ import (
 	"time"
 )
 
-// handoverLimit is how long a new connection may wait for the one before it to end.
-const handoverLimit = 250 * time.Millisecond
+const (
+	// handoverLimit is how long a new connection may wait for the next call of Accept.
+	handoverLimit = lastRetry + 100*time.Millisecond
+	// acceptLimit is two of pcscd's polls, at each of which vpcd tries to connect.
+	acceptLimit = 800 * time.Millisecond
+)
 
 // Listener waits for a vpcd that runs in reversed mode and connects to the card.
 // It takes one connection at a time, and only from root, pcscd's user or our own.
@@ -66,6 +70,8 @@ func (l *Listener) Accept(ctx context.Context) (net.Conn, error) {
 			return nil, net.ErrClosed
 		}
 		return conn, nil
+	case <-time.After(acceptLimit):
+		return nil, fmt.Errorf("no reader has connected to %s", l.Addr())
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}

@@ -11,7 +11,7 @@ type Card interface {
 	ATR() []byte
 	// Reset is called when power comes or goes, on a reset, and when a connection begins or ends.
 	Reset()
-	// Transmit answers a command, which is wiped once the answer has been sent.
+	// Transmit answers a command. Both slices are wiped once the answer has been sent.
 	Transmit(command []byte) (response []byte)
 }
 
@@ -47,7 +47,7 @@ func (s *session) run(ctx context.Context, in io.Reader, out io.Writer) error {
 
 func (s *session) handle(ctx context.Context, frame []byte, out io.Writer) error {
 	if len(frame) != 1 {
-		return answer(ctx, out, s.card.Transmit(frame))
+		return s.transmit(ctx, frame, out)
 	}
 	switch frame[0] {
 	case powerOff, powerOn, reset:
@@ -66,7 +66,13 @@ func (s *session) handle(ctx context.Context, frame []byte, out io.Writer) error
 		return nil
 	}
 	// vpcd passes on an application's 1-byte APDU as it is, and would wait for ever for the answer.
-	return answer(ctx, out, s.card.Transmit(frame))
+	return s.transmit(ctx, frame, out)
+}
+
+func (s *session) transmit(ctx context.Context, command []byte, out io.Writer) error {
+	response := s.card.Transmit(command)
+	defer clear(response)
+	return answer(ctx, out, response)
 }
 
 // answer sends nothing for a card that was taken out while it worked.

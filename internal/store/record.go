@@ -15,8 +15,6 @@ const (
 	formatVersion = 1
 	// maxSize bounds the file, in bytes.
 	maxSize = 16 << 20
-	// maxDepth bounds the nesting of the card's folders.
-	maxDepth = 32
 )
 
 // Record is all that is kept of a card outside the TPM. Nothing in it is secret.
@@ -91,25 +89,10 @@ func decode(file []byte) (*Record, error) {
 	return record, nil
 }
 
-// checkWhole tells a card from a journal, and refuses a tree that cannot be walked.
+// checkWhole tells a card from a journal, and refuses an unsound file tree.
 func (r *Record) checkWhole() error {
 	if r.Profile == "" || r.Image == nil || len(r.TPM) == 0 {
 		return errors.New("the profile, the files or the TPM's state is missing")
 	}
-	return checkTree(r.Image.Root, maxDepth)
-}
-
-func checkTree(file *iso7816.File, depthLeft int) error {
-	if file == nil {
-		return errors.New("the file tree has an empty entry")
-	}
-	if depthLeft == 0 {
-		return fmt.Errorf("the file tree is more than %d deep", maxDepth)
-	}
-	for _, child := range file.Children {
-		if err := checkTree(child, depthLeft-1); err != nil {
-			return err
-		}
-	}
-	return nil
+	return r.Image.Check()
 }

@@ -40,15 +40,15 @@ func (u *Setup) End() {
 }
 
 // CheckVacant fails with ErrExists if the folder has a card, even one that cannot be read.
-func (u *Setup) CheckVacant() error {
-	path := u.store.path(cardName)
-	err := u.store.do("stat", path, func() error {
+func (s *Store) CheckVacant() error {
+	path := s.path(cardName)
+	err := s.do("stat", path, func() error {
 		_, err := os.Lstat(path)
 		return err
 	})
 	switch {
 	case err == nil:
-		return fmt.Errorf("%w in %s", ErrExists, u.store.dir)
+		return fmt.Errorf("%w in %s", ErrExists, s.dir)
 	case errors.Is(err, fs.ErrNotExist):
 		return nil
 	}
@@ -92,7 +92,7 @@ func (u *Setup) Commit(record *Record) (made bool, err error) {
 		return false, err
 	}
 	err = u.store.locked(func() error {
-		if err := u.CheckVacant(); err != nil {
+		if err := u.store.CheckVacant(); err != nil {
 			return err
 		}
 		return u.store.rename(journalName, cardName)
