@@ -6,8 +6,8 @@ import "crypto/sha256"
 
 // Identity names a TPM and the key with which it attests.
 type Identity struct {
-	// EKCertificate is as it stands in the TPM, with any header and padding.
-	EKCertificate []byte `json:"ek_certificate"`
+	// EKCertificate is as it stands in the TPM, with any header and padding. Some TPMs have none.
+	EKCertificate []byte `json:"ek_certificate,omitempty"`
 	// Intermediates are DER certificates that the TPM keeps for the chain to its maker's root.
 	Intermediates [][]byte `json:"intermediates,omitempty"`
 	// EK, StorageKey and AK are each a TPMT_PUBLIC. The storage key is the parent of the AK and of the card's keys.

@@ -60,9 +60,9 @@ type Offer struct {
 	// Issuer has a serial that is new in each Offer, and so belongs to one AK. A licence names only the serial:
 	// were it shared, a licence from a TPM whose clock was set far ahead would last for ever on the other.
 	Issuer policy.Issuer `json:"issuer"`
-	// Name and Fields are the profile.Holder.
+	// Name and Fields are the profile.Holder. A field may be a file, such as a photo.
 	Name   string            `json:"name"`
-	Fields map[string]string `json:"fields,omitempty"`
+	Fields map[string][]byte `json:"fields,omitempty"`
 	// AuthSubject and SignSubject are the DER names that the certificates will have.
 	AuthSubject []byte `json:"auth_subject"`
 	SignSubject []byte `json:"sign_subject"`

@@ -44,7 +44,20 @@ func Identity(identity evidence.Identity, roots *x509.CertPool, now time.Time) (
 	if err != nil {
 		return TPM{}, err
 	}
-	if err := checkEK(identity.EK, certificate); err != nil {
+	ek, err := parse[tpm2.TPMTPublic]("the EK", identity.EK)
+	if err != nil {
+		return TPM{}, err
+	}
+	if !evidence.Certifies(certificate, ek) {
+		return TPM{}, errEKMismatch
+	}
+	return Uncertified(identity)
+}
+
+// Uncertified is Identity without the certificate. It shows nothing unless the caller knows TPM.EK to be a TPM's.
+func Uncertified(identity evidence.Identity) (TPM, error) {
+	ek, err := checkEK(identity.EK)
+	if err != nil {
 		return TPM{}, err
 	}
 	parent, err := qualifyStorageKey(identity.StorageKey)
@@ -54,11 +67,10 @@ func Identity(identity evidence.Identity, roots *x509.CertPool, now time.Time) (
 	if _, err := parseAK(identity.AK); err != nil {
 		return TPM{}, err
 	}
-	ek := sha256.Sum256(certificate.RawSubjectPublicKeyInfo)
-	return TPM{EK: ek[:], AK: identity.AK, Parent: parent}, nil
+	return TPM{EK: ek, AK: identity.AK, Parent: parent}, nil
 }
 
-// NewChallenge makes a secret that only a TPM with both the EK and the AK can open. Call Identity first.
+// NewChallenge makes a secret that only a TPM with both the EK and the AK can open. Check the identity first.
 func NewChallenge(identity evidence.Identity) (challenge evidence.Challenge, secret []byte, err error) {
 	public, err := parse[tpm2.TPMTPublic]("the EK", identity.EK)
 	if err != nil {
@@ -78,6 +90,9 @@ func NewChallenge(identity evidence.Identity) (challenge evidence.Challenge, sec
 }
 
 func checkEKCertificate(identity evidence.Identity, roots *x509.CertPool, now time.Time) (*x509.Certificate, error) {
+	if len(identity.EKCertificate) == 0 {
+		return nil, errNoEKCertificate
+	}
 	certificate, err := evidence.ParseEKCertificate(identity.EKCertificate)
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", errEKCertificate, err)
@@ -120,19 +135,22 @@ func isForEK(certificate *x509.Certificate) bool {
 		(!hasPurposes || slices.ContainsFunc(certificate.UnknownExtKeyUsage, asn1.ObjectIdentifier(oid.EKCertificate).Equal))
 }
 
-// checkEK takes any template, since a TPM may keep its own in NV. A false one only makes the challenge fail.
-func checkEK(area []byte, certificate *x509.Certificate) error {
+// checkEK returns the key's hash. It takes any template, since a TPM may keep its own in NV,
+// and a false one only makes the challenge fail.
+func checkEK(area []byte) ([]byte, error) {
 	public, err := parse[tpm2.TPMTPublic]("the EK", area)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if !evidence.Certifies(certificate, public) {
-		return errEKMismatch
+	if modulus, err := public.Unique.RSA(); !isParent(public) || err == nil && len(modulus.Buffer)*8 < minEKBits {
+		return nil, errEKUnfit
 	}
-	if key, ok := certificate.PublicKey.(interface{ Size() int }); !isParent(public) || ok && key.Size()*8 < minEKBits {
-		return errEKUnfit
+	der, err := subjectPublicKey(public)
+	if err != nil {
+		return nil, err
 	}
-	return nil
+	sum := sha256.Sum256(der)
+	return sum[:], nil
 }
 
 func isParent(public *tpm2.TPMTPublic) bool {
