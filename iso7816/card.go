@@ -151,7 +151,7 @@ func (c *Card) dispatch(raw []byte, name *string) (ne int, err error) {
 		return 0, nil
 	}
 	defer c.chain.Reset()
-	defer c.session.endCommand()
+	defer c.session.wipePlaintext()
 	data, err := instruction.Run(&c.session, command)
 	status := statusOf(err)
 	if status != apdu.OK && status != apdu.EndOfFile {
@@ -164,7 +164,6 @@ func (c *Card) dispatch(raw []byte, name *string) (ne int, err error) {
 // refuse answers a command that reached no instruction.
 func (c *Card) refuse(err error) error {
 	c.chain.Reset()
-	c.session.endCommand()
 	c.outbox.Put(apdu.Response{Status: statusOf(err)})
 	return err
 }

@@ -96,6 +96,6 @@ type KeySlot struct {
 	Reference byte
 	// Path leads from the MF, which it leaves out, to the key file.
 	Path []uint16
-	// FreshPIN allows the key only in the command that directly follows a VERIFY of its PIN.
+	// FreshPIN allows the key only as the first key operation under a VERIFY of its PIN.
 	FreshPIN bool
 }

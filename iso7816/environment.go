@@ -124,10 +124,11 @@ func (s *Session) useKey(which template, usage Usage, schemes []Scheme, operate 
 	if err != nil {
 		return nil, err
 	}
-	if set.freshPIN && (s.verifiedBefore == nil || s.verifiedBefore.Reference != key.PIN) {
-		return nil, fmt.Errorf("%w directly before this command", ErrNotVerified)
+	if set.freshPIN && s.used[key.PIN] {
+		return nil, fmt.Errorf("%w since the last key operation", ErrNotVerified)
 	}
 	result, err := operate(keyUse{Algorithm: set.algorithms[chosen], key: key, login: login})
+	s.used[key.PIN] = s.used[key.PIN] || err == nil
 	spent := err == nil && login != nil && s.config.Image.PIN(key.PIN).Role == RoleSignature
 	if spent || errors.Is(err, ErrNotVerified) {
 		s.Logout(key.PIN)

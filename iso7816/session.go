@@ -16,8 +16,8 @@ type Session struct {
 	file    *File
 
 	logins map[byte]Login
-	// verifiedNow is the PIN that the running command verified, and verifiedBefore that of the command before.
-	verifiedNow, verifiedBefore *PIN
+	// used marks the PINs whose login has served a key operation.
+	used map[byte]bool
 
 	environments map[template]environment
 	// digest is what PSO HASH left for the next signature.
@@ -36,16 +36,16 @@ func (s *Session) reset() {
 		config:       s.config,
 		folders:      route{s.config.Image.Root},
 		logins:       map[byte]Login{},
+		used:         map[byte]bool{},
 		environments: map[template]environment{},
 		keyParts:     map[KeyPart][]byte{},
 		usages:       map[*File]Usage{},
 	}
 }
 
-func (s *Session) endCommand() {
+func (s *Session) wipePlaintext() {
 	clear(s.plaintext)
 	s.plaintext = nil
-	s.verifiedBefore, s.verifiedNow = s.verifiedNow, nil
 }
 
 // Standard runs a command as a card without the dialect's Instructions would. An Instruction that differs only

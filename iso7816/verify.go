@@ -94,7 +94,7 @@ func (s *Session) logIn(pin *PIN, value []byte) error {
 	if err != nil {
 		return err
 	}
-	s.logins[pin.Reference], s.verifiedNow = login, pin
+	s.logins[pin.Reference], s.used[pin.Reference] = login, false
 	return nil
 }
 

@@ -28,6 +28,8 @@ func dialect() iso7816.Dialect {
 		},
 		DERSignatures: true,
 		Describe:      describeFile,
+		Usage:         declaredUsage,
+		Repair:        repair,
 		Instructions: []iso7816.Instruction{
 			{INS: 0x2E, Name: "DEAUTHENTICATE", Run: deauthenticate},
 			{INS: 0xCA, Name: "GET DATA", Run: getData},
@@ -48,6 +50,14 @@ func answerToReset() []byte {
 		check ^= b
 	}
 	return append(atr, check)
+}
+
+// declaredUsage holds a key to the flags in its PrKDF record, since GENERATE and key loading cannot say what it is for.
+func declaredUsage(image *iso7816.Image, file *iso7816.File) iso7816.Usage {
+	if usage, listed := keyUsage(image, file.ID); listed && fileAt(image, pathTo(file.ID)) == file {
+		return usage
+	}
+	return file.Key.Usage
 }
 
 // deauthenticate ends the login of the PIN in P2, or with 00 those of all.
