@@ -59,7 +59,7 @@ type Card struct {
 // New returns a card in its state after a reset.
 func New(config Config) *Card {
 	card := &Card{
-		session:      Session{config: config},
+		session:      Session{config: config, usages: map[*File]Usage{}},
 		instructions: slices.Concat(config.Dialect.Instructions, standardInstructions()),
 	}
 	card.session.reset()
@@ -93,6 +93,7 @@ func (c *Card) repair() {
 			return
 		}
 		*config.Image = mended
+		clear(c.session.usages)
 	}
 	c.inspected = new(config.Image.Changes)
 }

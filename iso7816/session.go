@@ -25,6 +25,7 @@ type Session struct {
 	// keyParts are those loaded so far into the current file.
 	keyParts map[KeyPart][]byte
 	// usages remembers the answers of Dialect.Usage, which may have to read a directory of all keys.
+	// It follows the files, so it outlasts a reset.
 	usages map[*File]Usage
 	// plaintext is wiped when the running command ends.
 	plaintext []byte
@@ -39,7 +40,7 @@ func (s *Session) reset() {
 		used:         map[byte]bool{},
 		environments: map[template]environment{},
 		keyParts:     map[KeyPart][]byte{},
-		usages:       map[*File]Usage{},
+		usages:       s.usages,
 	}
 }
 

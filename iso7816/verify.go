@@ -46,7 +46,7 @@ func (s *Session) decodePINs(data []byte, pins ...*PIN) (pinValues, error) {
 	for i, pin := range pins {
 		value, ok := format.Decode(data[i*format.Length : (i+1)*format.Length])
 		values = append(values, value)
-		if !ok || !pin.admits(value) {
+		if !ok || !pin.Admits(value) {
 			values.wipe()
 			return nil, fmt.Errorf("%w: not in the form of PIN %02X", apdu.WrongData, pin.Reference)
 		}
@@ -54,8 +54,9 @@ func (s *Session) decodePINs(data []byte, pins ...*PIN) (pinValues, error) {
 	return values, nil
 }
 
-// admits refuses a zero byte in any PIN, since a TPM ignores trailing ones.
-func (p *PIN) admits(value []byte) bool {
+// Admits reports whether a value has the length and characters of this PIN.
+// No PIN may have a zero byte, since a TPM ignores trailing ones.
+func (p *PIN) Admits(value []byte) bool {
 	if len(value) < p.MinLength || len(value) > p.MaxLength || bytes.IndexByte(value, 0) >= 0 {
 		return false
 	}
