@@ -1,0 +1,170 @@
+package credfile
+
+import (
+	"bytes"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"regexp"
+	"strings"
+	"unicode"
+
+	"golang.org/x/text/encoding"
+	xunicode "golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
+)
+
+// block is one item of a file, freed of its armour.
+type block struct {
+	// label is the name in the BEGIN line, if there was one.
+	label string
+	// cipher is the DEK-Info header of a key that OpenSSL encrypted in its traditional way.
+	cipher string
+	data   []byte
+}
+
+// Word processors turn hyphens into dashes, and lose some on the way. So encoding/pem is too strict for us.
+var (
+	boundary      = regexp.MustCompile(`(?i)\p{Pd}+[\s\p{Z}]?(BEGIN|END)[\s\p{Z}]+([A-Z0-9#][A-Z0-9#.\s\p{Z}]*)\p{Pd}+`)
+	legacyHeaders = regexp.MustCompile(`Proc-Type:\s*4,ENCRYPTED[\s>]*DEK-Info:\s*([\w-]+,[[:xdigit:]]+)`)
+	// base64Run is the lines of bare base64, which starts with M when it is an ASN.1 sequence.
+	base64Run = regexp.MustCompile(`M[A-Za-z0-9+/]{39,}(?:\s*\n\s*[A-Za-z0-9+/]{40,})*(?:[ \t\r]*\n[ \t]*[A-Za-z0-9+/]+)?={0,2}`)
+	// unescape undoes what JSON and .env files do to a text.
+	unescape = strings.NewReplacer(`\r`, "", `\n`, "\n", `\/`, "/")
+)
+
+var errUnrecognised = errors.New("it is not PEM, DER or base64")
+
+// splitFile returns at least one block.
+func splitFile(data []byte) ([]block, error) {
+	switch {
+	case len(data) > MaxSize:
+		return nil, errTooLarge
+	case len(bytes.TrimSpace(data)) == 0:
+		return nil, errors.New("it is empty")
+	}
+	blocks, binaryErr := splitBinary(data)
+	if binaryErr == nil {
+		return blocks, nil
+	}
+	text := unescape.Replace(decodeText(data))
+	if blocks, err := splitArmoured(text); len(blocks) > 0 || err != nil {
+		return blocks, err
+	}
+	if blocks := splitBase64(text); len(blocks) > 0 {
+		return blocks, nil
+	}
+	switch {
+	case strings.Contains(text, "PuTTY-User-Key-File"):
+		return nil, errors.New("it is a PuTTY key; convert it with: puttygen FILE -O private-openssh -o NEW")
+	case strings.HasPrefix(text, "ssh-"), strings.HasPrefix(text, "ecdsa-sha2-"):
+		return nil, errors.New("it is an OpenSSH public key; the private key is the file without .pub")
+	case base64Run.MatchString(text):
+		return nil, errors.New("its base64 is cut short or damaged")
+	}
+	return nil, binaryErr
+}
+
+// splitBinary takes sequences that lie end to end, and the line end or padding that may follow them.
+func splitBinary(data []byte) (blocks []block, err error) {
+	for len(bytes.TrimLeft(data, "\x00\x1A\r\n\t ")) > 0 {
+		// Text may also start with the character 0, but nothing that we read has a letter for its length.
+		if data[0] != tagSequence || len(data) < 3 || data[1] < 0x80 && data[2] != tagInteger && data[2] != tagSequence {
+			return nil, errUnrecognised
+		}
+		var v value
+		if v, data, err = parseValue(data); err != nil {
+			return nil, err
+		}
+		blocks = append(blocks, block{data: v.raw})
+	}
+	if len(blocks) == 0 {
+		return nil, errUnrecognised
+	}
+	return blocks, nil
+}
+
+// decodeText goes by the byte-order mark, or else by where the zero bytes are.
+// A legacy code page needs nothing done, since all that we read is ASCII.
+func decodeText(data []byte) string {
+	var from encoding.Encoding
+	switch start := string(data[:min(4, len(data))]) + "...."; {
+	case start[:4] == "\xFF\xFE\x00\x00", start[:4] == "\x00\x00\xFE\xFF":
+		from = utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
+	case start[:2] == "\xFF\xFE", start[:2] == "\xFE\xFF", start[1] == 0:
+		from = xunicode.UTF16(xunicode.LittleEndian, xunicode.UseBOM)
+	case start[0] == 0:
+		from = xunicode.UTF16(xunicode.BigEndian, xunicode.UseBOM)
+	default:
+		from = xunicode.UTF8BOM
+	}
+	// These decoders replace what they cannot read, and so do not fail.
+	text, _ := from.NewDecoder().Bytes(data)
+	return string(text)
+}
+
+func splitArmoured(text string) (blocks []block, err error) {
+	marks := boundary.FindAllStringSubmatchIndex(text, -1)
+	lineOf := func(mark []int) int { return 1 + strings.Count(text[:mark[0]], "\n") }
+	begins := func(mark []int) bool { return strings.EqualFold(text[mark[2]:mark[3]], "BEGIN") }
+	for i := 0; i < len(marks); i++ {
+		mark := marks[i]
+		b := block{label: strings.ToUpper(strings.Join(strings.Fields(text[mark[4]:mark[5]]), " "))}
+		if !isCredentialLabel(b.label) {
+			continue // such as a mail's "--- Begin forwarded message ---"
+		}
+		if !begins(mark) {
+			return nil, fmt.Errorf("the %s that ends on line %d has no BEGIN line", b.label, lineOf(mark))
+		}
+		if i++; i == len(marks) || begins(marks[i]) {
+			return nil, fmt.Errorf("the %s that begins on line %d has no END line", b.label, lineOf(mark))
+		}
+		body := text[mark[1]:marks[i][0]]
+		if headers := legacyHeaders.FindStringSubmatchIndex(body); headers != nil {
+			b.cipher, body = body[headers[2]:headers[3]], body[headers[1]:]
+		}
+		if b.data, err = decodeBase64(body); err != nil {
+			return nil, fmt.Errorf("the %s that begins on line %d is not valid base64", b.label, lineOf(mark))
+		}
+		blocks = append(blocks, b)
+	}
+	return blocks, nil
+}
+
+func isCredentialLabel(label string) bool {
+	return !strings.HasPrefix(label, "PGP") && (strings.Contains(label, "CERTIFICATE") || strings.HasSuffix(label, " KEY") ||
+		strings.HasPrefix(label, "PKCS") || label == "CMS")
+}
+
+// splitBase64 takes a text that is base64 as a whole, of DER or of a PEM file, or else has DER in base64 among other text.
+func splitBase64(text string) (blocks []block) {
+	if data, err := decodeBase64(text); err == nil {
+		if blocks, err = splitBinary(data); err == nil {
+			return blocks
+		}
+		if blocks, _ = splitArmoured(decodeText(data)); len(blocks) > 0 {
+			return blocks
+		}
+	}
+	for _, run := range base64Run.FindAllString(text, -1) {
+		// The run may have taken in a word that follows it, which the value's own length cuts off again.
+		data, _ := decodeBase64(run)
+		v, _, err := parseValue(data)
+		if err != nil {
+			return nil
+		}
+		blocks = append(blocks, block{data: v.raw})
+	}
+	return blocks
+}
+
+// decodeBase64 passes over spaces, invisible characters, quotation marks, a mail's ">" and padding.
+// With an error, it still returns what came before the fault.
+func decodeBase64(text string) ([]byte, error) {
+	return base64.RawStdEncoding.DecodeString(strings.Map(func(r rune) rune {
+		if unicode.IsSpace(r) || unicode.In(r, unicode.Cf, unicode.Cc, unicode.Quotation_Mark) || r == '>' || r == '=' {
+			return -1
+		}
+		return r
+	}, text))
+}

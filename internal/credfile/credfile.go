@@ -1,0 +1,34 @@
+// Package credfile reads private keys and certificates from files as people and their tools save them.
+// It goes by a file's content, never by its name.
+package credfile
+
+import (
+	"errors"
+	"fmt"
+	"io"
+)
+
+// The limits on a file.
+const (
+	// MaxSize is in bytes. A system's whole bundle of roots is a quarter of it.
+	MaxSize = 1 << 20
+	// maxDepth is how deep ASN.1 values may nest.
+	maxDepth = 32
+	// maxIterations bounds the time, and maxScryptMemory the memory, that a file can ask for its passphrase.
+	maxIterations   = 10_000_000
+	maxScryptMemory = 256 << 20
+)
+
+var errTooLarge = fmt.Errorf("it is larger than %d bytes, which no file of keys or certificates is", MaxSize)
+
+// ErrPassphrase is a passphrase that does not open the file.
+var ErrPassphrase = errors.New("the passphrase is wrong, or the file is damaged")
+
+// ReadAll stops at MaxSize, so that a device or a disk image is refused at once.
+func ReadAll(source io.Reader) ([]byte, error) {
+	data, err := io.ReadAll(io.LimitReader(source, MaxSize+1))
+	if err == nil && len(data) > MaxSize {
+		return nil, errTooLarge
+	}
+	return data, err
+}
