@@ -46,6 +46,8 @@ type KeySpec struct {
 	PIN byte `json:"pin"`
 	// Licensed keys also need the issuer's licence.
 	Licensed bool `json:"licensed,omitempty"`
+	// Unguarded marks an EC signing key that stands for the chip and not its holder. It has no PIN, and signs with a nil Login.
+	Unguarded bool `json:"unguarded,omitempty"`
 }
 
 // Key is a private key held by a Backend. Nothing in it is secret.

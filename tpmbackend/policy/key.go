@@ -22,6 +22,9 @@ type Key struct {
 // Policy returns the way to use the key. A licensed key's begins with the licence, from Issuer.Policy.
 // The PIN's step follows the issuer's, so that no licence can remove it.
 func (k Key) Policy(licence Policy) Policy {
+	if k.Spec.Unguarded {
+		return Policy{commandCode(tpm2.TPMCCSign)}
+	}
 	steps := slices.Concat(licence, k.PIN.Proof(Use))
 	switch {
 	case k.Spec.Type.IsRSA():
@@ -80,6 +83,8 @@ func (k Key) check() error {
 		return fmt.Errorf("%w: key type %q", iso7816.ErrUnsupported, k.Spec.Type)
 	case k.Spec.Usage == 0 || k.Spec.Usage > iso7816.UsageSign|iso7816.UsageDecrypt:
 		return fmt.Errorf("%w: a key must sign, decrypt or do both", iso7816.ErrBadData)
+	case k.Spec.Unguarded && (k.Spec.Type.IsRSA() || k.Spec.Usage != iso7816.UsageSign || k.Spec.Licensed || k.Imported):
+		return errors.New("only an unlicensed EC signing key made in the TPM can do without a PIN")
 	case k.Spec.Licensed && k.Issuer == nil:
 		return errors.New("a licensed key needs a card with an issuer")
 	case k.Spec.Licensed && k.Imported:

@@ -1,0 +1,152 @@
+package tpmbackend
+
+import (
+	"bytes"
+	"crypto/ecdh"
+	"crypto/x509"
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/google/go-tpm/tpm2"
+	"golang.org/x/crypto/cryptobyte"
+
+	"vcard/internal/tpmcmd"
+	"vcard/iso7816"
+	"vcard/tpmbackend/policy"
+)
+
+const blobVersion = 1
+
+var errDamagedKey = errors.New("the key in the card's folder is damaged, or belongs to another card")
+
+// blob is a wrapped key. It is stored as the version byte, TPM2B_PUBLIC and TPM2B_PRIVATE.
+type blob struct{ public, private []byte }
+
+func (b blob) bytes() []byte {
+	return tpmcmd.AppendSized(tpmcmd.AppendSized([]byte{blobVersion}, b.public), b.private)
+}
+
+func parseBlob(data cryptobyte.String) (blob, error) {
+	var version uint8
+	var public, private cryptobyte.String
+	if data.ReadUint8(&version) && version != blobVersion {
+		return blob{}, fmt.Errorf("the key has version %d, and this vcard reads version %d: upgrade vcard", version, blobVersion)
+	}
+	if !data.ReadUint16LengthPrefixed(&public) || !data.ReadUint16LengthPrefixed(&private) || !data.Empty() {
+		return blob{}, errDamagedKey
+	}
+	return blob{public, private}, nil
+}
+
+func (b blob) publicArea() (*tpm2.TPMTPublic, error) {
+	return tpm2.Unmarshal[tpm2.TPMTPublic](b.public)
+}
+
+func (b blob) publicKeyInfo() ([]byte, error) {
+	area, err := b.publicArea()
+	if err != nil {
+		return nil, err
+	}
+	public, err := tpm2.Pub(*area)
+	if err != nil {
+		return nil, err
+	}
+	return x509.MarshalPKIXPublicKey(public)
+}
+
+// loadedKey is the one key that a connection keeps in the TPM.
+type loadedKey struct {
+	tpm2.NamedHandle
+	blob      []byte
+	spec      iso7816.KeySpec
+	described policy.Key
+	// unlicensed is the whole policy of a key that needs no licence.
+	unlicensed policy.Policy
+}
+
+// load puts a key in the TPM, in place of the one before.
+func (b *Backend) load(c *conn, key *iso7816.Key) (*loadedKey, error) {
+	if c.key != nil && c.key.spec == key.KeySpec && bytes.Equal(c.key.blob, key.Blob) {
+		return c.key, nil
+	}
+	wrapped, err := parseBlob(key.Blob)
+	if err != nil {
+		return nil, err
+	}
+	described, err := b.state.describe(key, wrapped)
+	if err != nil {
+		return nil, err
+	}
+	parent, err := c.parent()
+	if err != nil {
+		return nil, err
+	}
+	c.unload()
+	loaded, err := tpm2.Load{
+		ParentHandle: parent.NamedHandle,
+		InPublic:     tpm2.BytesAs2B[tpm2.TPMTPublic](wrapped.public),
+		InPrivate:    tpm2.TPM2BPrivate{Buffer: wrapped.private},
+	}.Execute(c)
+	if errors.Is(err, tpm2.TPMRCIntegrity) {
+		return nil, errDamagedKey
+	}
+	if err != nil {
+		return nil, err
+	}
+	c.key = &loadedKey{tpm2.NamedHandle{Handle: loaded.ObjectHandle, Name: loaded.Name}, bytes.Clone(key.Blob), key.KeySpec, described, described.Policy(nil)}
+	return c.key, nil
+}
+
+func (c *conn) unload() {
+	if c.key != nil {
+		c.flush(c.key.Handle)
+		c.key = nil
+	}
+}
+
+// describe returns a key's policy, after checking that the blob has that policy and the stated public key.
+func (s State) describe(key *iso7816.Key, wrapped blob) (policy.Key, error) {
+	area, err := wrapped.publicArea()
+	if err != nil {
+		return policy.Key{}, errDamagedKey
+	}
+	// The card may allow fewer uses than the key was made with.
+	spec := key.KeySpec
+	if area.ObjectAttributes.SignEncrypt && area.ObjectAttributes.Decrypt {
+		spec.Usage = iso7816.UsageSign | iso7816.UsageDecrypt
+	}
+	described, err := s.keyPolicy(spec, key.Imported)
+	if err != nil {
+		return described, err
+	}
+	want, err := described.Template()
+	if err != nil {
+		return described, err
+	}
+	if want.Type != area.Type {
+		return described, errDamagedKey
+	}
+	want.Unique = area.Unique
+	public, err := wrapped.publicKeyInfo()
+	if err != nil || !bytes.Equal(tpm2.Marshal(want), wrapped.public) || !bytes.Equal(public, key.Public) {
+		return described, errDamagedKey
+	}
+	return described, nil
+}
+
+// marshalSensitive wipes secret.
+func marshalSensitive(algorithm tpm2.TPMAlgID, secret []byte) []byte {
+	defer clear(secret)
+	sensitive := binary.BigEndian.AppendUint16(nil, uint16(algorithm))
+	for _, field := range [][]byte{nil, nil, secret} { // no auth value, no seed
+		sensitive = tpmcmd.AppendSized(sensitive, field)
+	}
+	return sensitive
+}
+
+func tpmPoint(key *ecdh.PublicKey) tpm2.TPMSECCPoint {
+	coordinates := key.Bytes()[1:]
+	half := len(coordinates) / 2
+	return tpm2.TPMSECCPoint{X: tpm2.TPM2BECCParameter{Buffer: coordinates[:half]}, Y: tpm2.TPM2BECCParameter{Buffer: coordinates[half:]}}
+}

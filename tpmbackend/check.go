@@ -1,0 +1,56 @@
+package tpmbackend
+
+import (
+	"bytes"
+	"errors"
+
+	"github.com/google/go-tpm/tpm2"
+)
+
+// Check says whether the TPM still has all that the card needs, at no cost in tries. If not, it answers ErrOtherTPM,
+// ErrCleared, ErrIndexGone or ErrStorageKey. The last is also the answer where the first two cannot be told apart.
+func (b *Backend) Check() error {
+	return b.do(func(c *conn) error {
+		clear(c.checked)
+		c.dropStorage()
+		_, storageErr := c.parent()
+		if storageErr != nil && !errors.Is(storageErr, ErrStorageKey) {
+			return storageErr
+		}
+		var missing []error
+		for _, pin := range b.state.PINs {
+			if err := c.checkIndex(b.state.index(pin)); errors.Is(err, ErrIndexGone) {
+				missing = append(missing, err)
+			} else if err != nil {
+				return err
+			}
+		}
+		switch {
+		case storageErr == nil && len(missing) > 0:
+			return missing[0]
+		case storageErr == nil || len(missing) < len(b.state.PINs):
+			return storageErr
+		case c.isOtherTPM(b.state):
+			return ErrOtherTPM
+		case len(b.state.Endorsement) > 0 && c.endorsementName() != nil:
+			return ErrCleared
+		}
+		return storageErr
+	})
+}
+
+func (c *conn) isOtherTPM(state State) bool {
+	name := c.endorsementName()
+	return name != nil && len(state.Endorsement) > 0 && !bytes.Equal(name, state.Endorsement)
+}
+
+// endorsementName returns nil where a password guards the endorsement hierarchy, or it is turned off.
+func (c *conn) endorsementName() []byte {
+	// Not the EK itself, whose Name would tell a reader of the card's folder which machine this is.
+	key, err := c.makePrimary(tpm2.AuthHandle{Handle: tpm2.TPMRHEndorsement, Auth: tpm2.PasswordAuth(nil)}, tpm2.ECCSRKTemplate)
+	if err != nil {
+		return nil
+	}
+	c.flush(key.Handle)
+	return key.Name.Buffer
+}

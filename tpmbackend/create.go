@@ -1,0 +1,185 @@
+package tpmbackend
+
+import (
+	"cmp"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	mathrand "math/rand/v2"
+	"slices"
+
+	"github.com/google/go-tpm/tpm2"
+
+	"vcard/iso7816"
+	"vcard/tpmbackend/policy"
+)
+
+// Spec describes the PINs of a new card.
+type Spec struct {
+	// PINs has 1 to 4 PINs, and then the PUK.
+	PINs []iso7816.PIN
+	// Values holds each one's first value, by its reference.
+	Values map[byte][]byte
+	// Retries is RetriesTPM unless set.
+	Retries Retries
+	Issuer  *policy.Issuer
+	// Journal, if set, gets the planned State before anything is made in the TPM. Given it, Destroy frees what a crash left.
+	Journal func(State) error
+}
+
+// Create makes a card's PINs in the TPM, and proves that they work there. When it fails, it frees what it has made.
+func Create(config Config, spec Spec) (*Backend, error) {
+	// The birth key never leaves this function.
+	birth, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		return nil, err
+	}
+	state, err := spec.state(birth)
+	if err != nil {
+		return nil, err
+	}
+	// The trial's wrong guesses are no business of the card's Tally.
+	trialConfig := config
+	trialConfig.Tally = nil
+	b := newBackend(trialConfig, state)
+	journalled := false
+	err = b.do(func(c *conn) error {
+		if err := b.plan(c, birth); err != nil {
+			return err
+		}
+		c.final = true
+		if spec.Journal != nil {
+			if err := spec.Journal(b.state); err != nil {
+				return err
+			}
+		}
+		journalled = true
+		return b.build(c, spec.Values, birth)
+	})
+	if err == nil {
+		err = b.trial(spec.Values)
+	}
+	if err != nil && journalled {
+		if undone := b.Abandon(); undone != nil && !errors.Is(undone, ErrOwnerAuth) {
+			return nil, fmt.Errorf("%w; and what was made so far could not be freed: %w", err, undone)
+		}
+	}
+	if err != nil {
+		_ = b.Close()
+		return nil, err
+	}
+	b.config.Tally = cmp.Or(config.Tally, b.config.Tally)
+	return b, nil
+}
+
+func (s Spec) state(birth *ecdsa.PrivateKey) (State, error) {
+	authority, err := policy.NewAuthority(birth.Public())
+	if err != nil {
+		return State{}, err
+	}
+	state := State{Version: stateVersion, Retries: cmp.Or(s.Retries, RetriesTPM), Birth: authority, Issuer: s.Issuer}
+	for _, pin := range s.PINs {
+		if err := checkValue(s.Values[pin.Reference]); err != nil {
+			return State{}, fmt.Errorf("%s: %w", pin.Label, err)
+		}
+		state.PINs = append(state.PINs, pinState{Reference: pin.Reference, Role: pin.Role, Tries: pin.Tries})
+	}
+	return state, state.check()
+}
+
+// plan fills in the state, and changes nothing that outlasts the connection.
+func (b *Backend) plan(c *conn, birth *ecdsa.PrivateKey) error {
+	if err := c.checkRetries(b.state.Retries); err != nil {
+		return err
+	}
+	b.state.Endorsement = c.endorsementName()
+	if err := c.chooseStorageKey(); err != nil {
+		return err
+	}
+	b.state.Storage = c.pinned
+	taken, err := c.handles(firstIndexHandle, lastIndexHandle)
+	if err != nil {
+		return err
+	}
+	for n := range b.state.PINs {
+		handle := freeHandle(taken)
+		b.state.PINs[n].Handle, taken = handle, append(taken, handle)
+	}
+	return b.state.signGrants(birth)
+}
+
+// freeHandle chooses at random, so that cards made at the same time do not meet.
+func freeHandle(taken []tpm2.TPMHandle) tpm2.TPMHandle {
+	for {
+		if handle := firstIndexHandle + mathrand.N(lastIndexHandle-firstIndexHandle); !slices.Contains(taken, handle) {
+			return handle
+		}
+	}
+}
+
+func (c *conn) checkRetries(retries Retries) error {
+	if retries == RetriesTPM {
+		return nil
+	}
+	interval, err := c.property(tpm2.TPMPTLockoutInterval)
+	if err == nil && interval == 0 {
+		return errors.New("this TPM's dictionary-attack lockout is turned off, so nothing in it would limit guesses at the PIN")
+	}
+	return err
+}
+
+func (s State) signGrants(birth *ecdsa.PrivateKey) error {
+	puk := s.index(s.puk())
+	for n := range s.PINs {
+		pin := &s.PINs[n]
+		index := s.index(*pin)
+		grants := map[*[]byte]policy.Grant{&pin.Change: index.ChangeGrant()}
+		if pin.Role != iso7816.RolePUK {
+			grants[&pin.Replace], grants[&pin.Restore] = index.ReplaceGrant(puk), index.RestoreGrant(puk)
+		}
+		for signature, grant := range grants {
+			var err error
+			if *signature, err = grant.Sign(birth); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (b *Backend) build(c *conn, values map[byte][]byte, birth *ecdsa.PrivateKey) error {
+	if err := c.persistStorageKey(); err != nil {
+		return err
+	}
+	for _, pin := range b.state.PINs {
+		index := b.state.index(pin)
+		if err := c.defineIndex(index, values[pin.Reference]); err != nil {
+			return err
+		}
+		session, err := b.satisfy(c, index.FirstWrite(birth), nil, nil)
+		if errors.Is(err, tpm2.TPMRCCommandCode) {
+			return fmt.Errorf("%w: this TPM lacks a policy command without which a PIN's index could be forged", iso7816.ErrUnsupported)
+		}
+		if err != nil {
+			return err
+		}
+		if err := c.writeCounter(index.Named(false), session, pin.Tries); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *conn) defineIndex(index policy.Index, value []byte) error {
+	owner, err := c.owner(encryptIn())
+	if err != nil {
+		return err
+	}
+	_, err = tpm2.NVDefineSpace{AuthHandle: owner, Auth: tpm2.TPM2BAuth{Buffer: value}, PublicInfo: tpm2.New2B(index.Public(false))}.Execute(c)
+	if !index.Lockout && isAny(err, tpm2.TPMRCAttributes, tpm2.TPMRCReservedBits) {
+		return fmt.Errorf("%w: it has no PIN_FAIL index", ErrNoPINIndex)
+	}
+	return ownerError(err)
+}

@@ -1,0 +1,104 @@
+package tpmbackend
+
+import (
+	"errors"
+	"fmt"
+
+	"vcard/internal/tpmcmd"
+	"vcard/iso7816"
+	"vcard/tpmbackend/policy"
+)
+
+// Verify implements iso7816.Backend.
+func (b *Backend) Verify(reference byte, value []byte) (iso7816.Login, error) {
+	pin, err := b.state.pin(reference)
+	if err := errors.Join(err, checkValue(value)); err != nil {
+		return nil, err
+	}
+	var opened *login
+	err = b.do(func(c *conn) error {
+		g, purpose := &guess{pin: pin, value: value}, policy.Use
+		if pin.Role == iso7816.RolePUK {
+			// A ticket of the PUK, seen on the bus, would let its finder set the PIN.
+			purpose = policy.Check
+		} else if !b.state.NoTickets {
+			g.ticketLife = b.loginLifetime(pin)
+		}
+		if _, err := b.satisfy(c, b.state.index(pin).Proof(purpose), nil, b.guessing(c, g)); err != nil {
+			return err
+		}
+		opened = b.newLogin(g)
+		// The first use of a key goes on from here.
+		c.policy.under = opened
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return opened, nil
+}
+
+// ChangePIN implements iso7816.Backend.
+func (b *Backend) ChangePIN(reference byte, current, next []byte) error {
+	pin, err := b.state.pin(reference)
+	if err := errors.Join(err, checkValue(current), checkValue(next)); err != nil {
+		return err
+	}
+	return b.do(func(c *conn) error {
+		b.endLogins(pin)
+		steps := b.state.index(pin).ChangeGrant().Policy(pin.Change)
+		return b.setValue(c, pin, next, steps, b.guessing(c, &guess{pin: pin, value: current}))
+	})
+}
+
+// UnblockPIN implements iso7816.Backend. The value is set before the count, so that a crash between them does not open the old PIN.
+func (b *Backend) UnblockPIN(reference byte, puk iso7816.Login, next []byte) error {
+	pin, err := b.state.pin(reference)
+	if err == nil && next != nil {
+		err = checkValue(next)
+	}
+	if err != nil {
+		return err
+	}
+	if pin.Role == iso7816.RolePUK {
+		return fmt.Errorf("%w: nothing unblocks the PUK", iso7816.ErrRefused)
+	}
+	index, pukIndex := b.state.index(pin), b.state.index(b.state.puk())
+	return b.do(func(c *conn) error {
+		under, err := b.ownLogin(puk, b.state.puk().Reference)
+		if err != nil {
+			return err
+		}
+		b.endLogins(pin)
+		if next != nil {
+			if err := b.setValue(c, pin, next, index.ReplaceGrant(pukIndex).Policy(pin.Replace), b.proving(c, under)); err != nil {
+				return err
+			}
+		}
+		session, err := b.satisfy(c, index.RestoreGrant(pukIndex).Policy(pin.Restore), nil, b.proving(c, under))
+		if err != nil {
+			return err
+		}
+		if err := c.writeCounter(index.Named(true), session, pin.Tries); err != nil {
+			return err
+		}
+		return b.setFailures(pin, 0)
+	})
+}
+
+func (b *Backend) setValue(c *conn, pin pinState, value []byte, steps policy.Policy, prove prover) error {
+	index := b.state.index(pin)
+	if err := c.checkIndex(index); err != nil {
+		return err
+	}
+	session, err := b.satisfy(c, steps, nil, prove)
+	if err != nil {
+		return err
+	}
+	// The policy session cannot do the encrypting: its key would take in the old PIN, which an unblock does not know.
+	encryption, err := c.secretSession(encryptIn())
+	if err != nil {
+		return err
+	}
+	return c.spent(tpmcmd.NVChangeAuth(c, index.Named(true), value, session, encryption))
+}
