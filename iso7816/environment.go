@@ -117,7 +117,7 @@ func (s *Session) useKey(which template, usage Usage, schemes []Scheme, operate 
 		return nil, fmt.Errorf("%w: the key was not made for this", ErrRefused)
 	}
 	rule := AfterPIN(key.PIN)
-	if key.PIN == 0 {
+	if key.Unguarded {
 		rule = Always
 	}
 	login, err := s.authorise(rule)
