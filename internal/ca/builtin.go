@@ -18,7 +18,8 @@ type BuiltIn struct {
 	CRLURL string
 }
 
-const rootYears = 25
+// RootYears is how long a new CA lasts.
+const RootYears = 25
 
 // NewRoot makes the self-signed certificate of a new CA.
 func NewRoot(name string, key crypto.Signer, now time.Time) (*x509.Certificate, error) {
@@ -26,7 +27,7 @@ func NewRoot(name string, key crypto.Signer, now time.Time) (*x509.Certificate, 
 		Subject: pkix.Name{CommonName: name},
 		// Service certificates date from the start of a month, and some verifiers want them within the CA's dates.
 		NotBefore:             now.AddDate(0, -2, 0),
-		NotAfter:              now.AddDate(rootYears, 0, 0),
+		NotAfter:              now.AddDate(RootYears, 0, 0),
 		KeyUsage:              x509.KeyUsageCertSign | x509.KeyUsageCRLSign,
 		BasicConstraintsValid: true,
 		IsCA:                  true,

@@ -4,6 +4,7 @@ package ca
 
 import (
 	"crypto/x509"
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"time"
@@ -64,4 +65,13 @@ func (r Request) Usage() (x509.KeyUsage, []x509.ExtKeyUsage, error) {
 		return usage, []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}, nil
 	}
 	return 0, nil, fmt.Errorf("no certificate has the purpose %q", r.Purpose)
+}
+
+// EncodePEM writes certificates as PEM.
+func EncodePEM(certificates ...*x509.Certificate) []byte {
+	var text []byte
+	for _, certificate := range certificates {
+		text = append(text, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Raw})...)
+	}
+	return text
 }

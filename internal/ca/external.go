@@ -25,6 +25,21 @@ func (External) Issue(Request) ([]*x509.Certificate, error) { return nil, ErrExt
 // SignCRL leaves the revocation list to the CA.
 func (External) SignCRL(int64, []Revocation, time.Time) ([]byte, error) { return nil, ErrExternal }
 
+// Extensions returns those that the certificate should have, in the syntax of OpenSSL's -extfile.
+func (r Request) Extensions() (string, error) {
+	usage, extendedUsages, err := r.Usage()
+	text := "basicConstraints = critical, CA:FALSE\nkeyUsage = critical"
+	for bit, name := range []string{"digitalSignature", "nonRepudiation", "keyEncipherment", "dataEncipherment", "keyAgreement"} {
+		if usage&(1<<bit) != 0 {
+			text += ", " + name
+		}
+	}
+	if slices.Contains(extendedUsages, x509.ExtKeyUsageClientAuth) {
+		text += "\nextendedKeyUsage = clientAuth"
+	}
+	return text + "\n", err
+}
+
 // Accept checks that a certificate is the CA's answer to a request, and returns its chain.
 func (e External) Accept(request Request, certificate *x509.Certificate, intermediates []*x509.Certificate, now time.Time) ([]*x509.Certificate, error) {
 	chains, err := certificate.Verify(x509.VerifyOptions{

@@ -1,0 +1,129 @@
+package ra
+
+import (
+	"bytes"
+	"context"
+	"encoding/asn1"
+	"errors"
+	"slices"
+
+	"vcard/internal/evidence"
+	"vcard/internal/issuerdb"
+	"vcard/internal/protocol"
+	"vcard/internal/verify"
+	"vcard/profile"
+)
+
+// begin checks an invitation and a TPM's identity, and offers a card. It writes nothing.
+func (ra *RA) begin(ctx context.Context, c *call, request protocol.BeginRequest) (*protocol.Offer, error) {
+	invitation, err := ra.DB.InvitationByToken(ctx, request.Token)
+	if errors.Is(err, issuerdb.ErrNotFound) {
+		return nil, refuse(protocol.CodeInvitation, "the invitation is not one of this issuer's")
+	} else if err != nil {
+		return nil, err
+	}
+	c.subject = invitation.ID
+	// The reasons that hold for any TPM come first, so that a dead invitation costs no verification.
+	if err := invitation.Usable(c.Time, invitation.EKHash); err != nil {
+		return nil, err
+	}
+	state := &session{
+		ExpiresAt: c.Time.Add(protocol.SessionLife), Invitation: invitation.ID, Profile: request.Profile,
+		// A licence names only the serial, so no two attestation keys may ever share one.
+		Serial: random(profile.SerialLength), Nonce: random(32), Lockout: request.Lockout,
+	}
+	if err := ra.admitTPM(state, invitation.Terms, request.Identity, c); err != nil {
+		return nil, err
+	}
+	if err := invitation.Usable(c.Time, state.TPM.EK); err != nil {
+		return nil, err
+	}
+	if err := ra.planCard(state, invitation, request); err != nil {
+		return nil, err
+	}
+	if invitation.Terms.BindPlatform {
+		if state.PCRs, err = ra.approvedPCRs(ctx); err != nil {
+			return nil, err
+		}
+	}
+	offer := &protocol.Offer{
+		Issuer: ra.issuerOf(state.Serial), Name: invitation.Holder, Fields: invitation.Details,
+		AuthSubject: state.Auth.Subject, SignSubject: state.Sign.Subject, PCRs: state.PCRs, Nonce: state.Nonce,
+	}
+	if offer.Challenge, state.Secret, err = verify.NewChallenge(request.Identity); err != nil {
+		return nil, badEvidence(err)
+	}
+	offer.Session, err = ra.sealer.seal(protocol.RouteAttest, state)
+	return offer, err
+}
+
+// admitTPM accepts a TPM that its maker vouches for, or else the one that the operator has named.
+func (ra *RA) admitTPM(state *session, terms issuerdb.Terms, identity evidence.Identity, c *call) (err error) {
+	if len(terms.TrustedEK) == 0 && len(identity.EKCertificate) > 0 {
+		if state.TPM, err = verify.Identity(identity, ra.EKRoots, c.Time); err != nil {
+			return badEvidence(err)
+		}
+		return nil
+	}
+	if state.TPM, err = verify.Uncertified(identity); err != nil {
+		return badEvidence(err)
+	}
+	switch {
+	case len(terms.TrustedEK) == 0:
+		return refuse(protocol.CodeRules,
+			"this TPM has no EK certificate; an operator who knows it to be genuine can invite it with --trust-ek %x", state.TPM.EK)
+	case !bytes.Equal(terms.TrustedEK, state.TPM.EK):
+		return refuse(protocol.CodeRules, "the invitation is for another TPM than this one, whose EK is %x", state.TPM.EK)
+	}
+	state.Waivers = append(state.Waivers, issuerdb.WaiveEKCertificate)
+	return nil
+}
+
+// planCard settles the card's PINs, keys and names. The names come from the invitation alone.
+func (ra *RA) planCard(state *session, invitation issuerdb.Invitation, request protocol.BeginRequest) error {
+	terms := invitation.Terms
+	if terms.Profile != "" && terms.Profile != request.Profile {
+		return refuse(protocol.CodeRules, "the invitation is for another kind of card: add --profile %s", terms.Profile)
+	}
+	if request.Lockout {
+		err := state.waive(terms, issuerdb.WaiveLockout, "the card's PINs would have no limit on tries but the TPM-wide lockout")
+		if err != nil {
+			return err
+		}
+	}
+	cardType, err := ra.Profiles(request.Profile)
+	if err != nil {
+		return refuse(protocol.CodeRules, "this issuer does not know the profile %.40q", request.Profile)
+	}
+	if state.Plan, err = cardType.Plan(request.KeyType, request.SignaturePIN); err != nil {
+		return refuse(protocol.CodeRules, "%v", err)
+	}
+	holder := invitation.ProfileHolder()
+	for purpose, key := range state.keys() {
+		name, err := cardType.Subject(holder, purpose)
+		if err != nil {
+			return refuse(protocol.CodeRules, "the invitation does not suit the profile %s: %v", cardType.Name, err)
+		}
+		if key.Subject, err = asn1.Marshal(name.ToRDNSequence()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// approvedPCRs returns every PCR that some approval looks at.
+func (ra *RA) approvedPCRs(ctx context.Context) ([]int, error) {
+	platforms, err := ra.DB.Platforms(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var numbers []int
+	for _, approval := range platforms.Approvals {
+		numbers = append(numbers, approval.PCRs...)
+	}
+	if len(numbers) == 0 {
+		return nil, refuse(protocol.CodePlatform, "the card must be bound to an approved platform, and the operator has approved none")
+	}
+	slices.Sort(numbers)
+	return slices.Compact(numbers), nil
+}

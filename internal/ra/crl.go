@@ -1,0 +1,64 @@
+package ra
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"sync"
+	"time"
+
+	"vcard/internal/ca"
+)
+
+// crlRefresh is the age at which an unchanged CRL is signed again.
+const crlRefresh = time.Hour
+
+type crlCache struct {
+	sync.Mutex
+	der      []byte
+	revision int64
+	signedAt time.Time
+}
+
+// currentCRL returns a list that has every revocation made before the call.
+func (ra *RA) currentCRL(ctx context.Context, now time.Time) ([]byte, error) {
+	if _, external := ra.CA.(ca.External); external {
+		return nil, ca.ErrExternal
+	}
+	revision, err := ra.DB.Revision(ctx)
+	if err != nil {
+		return nil, err
+	}
+	cache := &ra.crl
+	cache.Lock()
+	defer cache.Unlock()
+	if cache.revision >= revision && now.Sub(cache.signedAt) < crlRefresh {
+		return cache.der, nil
+	}
+	list, err := ra.DB.NextRevocationList(ctx, now.Add(-ca.CRLLifetime))
+	if err != nil {
+		return nil, err
+	}
+	der, err := ra.CA.SignCRL(list.Number, list.Entries, now)
+	if err == nil {
+		cache.der, cache.revision, cache.signedAt = der, list.Revision, now
+	}
+	return der, err
+}
+
+func (ra *RA) serveCRL(w http.ResponseWriter, r *http.Request, c *call) error {
+	der, err := ra.currentCRL(r.Context(), c.Time)
+	if errors.Is(err, ca.ErrExternal) {
+		http.Error(w, "the external CA publishes the CRL", http.StatusNotFound)
+		return nil
+	} else if err != nil {
+		return err
+	}
+	send(w, http.StatusOK, "application/pkix-crl", der)
+	return nil
+}
+
+func (ra *RA) serveCA(w http.ResponseWriter, _ *http.Request, _ *call) error {
+	send(w, http.StatusOK, "application/x-pem-file", ca.EncodePEM(ra.CACertificates...))
+	return nil
+}
