@@ -1,0 +1,98 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"os"
+	"os/user"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"vcard/internal/cli"
+	"vcard/internal/command"
+	"vcard/internal/issuerdb"
+	"vcard/internal/issuerdir"
+)
+
+// app is what all commands share.
+type app struct {
+	ui  *cli.UI
+	dir string
+}
+
+// issuer is an open folder and database, for one command.
+type issuer struct {
+	*issuerdir.Dir
+	db *issuerdb.DB
+	by issuerdb.Origin
+}
+
+func (a *app) path() (string, error) {
+	if dir := cmp.Or(a.dir, a.ui.Getenv("VCARD_ISSUER_DIR")); dir != "" {
+		return dir, nil
+	}
+	if state := a.ui.Getenv("XDG_STATE_HOME"); filepath.IsAbs(state) {
+		return filepath.Join(state, "vcard-issuer"), nil
+	}
+	if home := a.ui.Getenv("HOME"); home != "" {
+		return filepath.Join(home, ".local", "state", "vcard-issuer"), nil
+	}
+	return "", cli.Hint(errors.New("HOME is not set, so the issuer has no default folder"), "name one with --dir or VCARD_ISSUER_DIR")
+}
+
+// withIssuer makes a command's RunE of work on an existing issuer.
+func (a *app) withIssuer(work func(ctx context.Context, i issuer, args []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		path, err := a.path()
+		if err != nil {
+			return err
+		}
+		dir, err := issuerdir.Open(path)
+		if errors.Is(err, issuerdir.ErrNoIssuer) {
+			return cli.Hint(err, "make one with `vcard-issuer init`, or name its folder with --dir or VCARD_ISSUER_DIR")
+		} else if err != nil {
+			return err
+		}
+		db, err := dir.OpenDatabase(cmd.Context())
+		if err != nil {
+			return err
+		}
+		by := issuerdb.Origin{Actor: "operator " + a.operator(), Time: time.Now()}
+		return errors.Join(work(cmd.Context(), issuer{dir, db, by}, args), db.Close())
+	}
+}
+
+// operator names the user for the audit log.
+func (a *app) operator() string {
+	name := strconv.Itoa(os.Getuid())
+	if current, err := user.Current(); err == nil {
+		name = current.Username
+	}
+	if real := a.ui.Getenv("SUDO_USER"); real != "" {
+		name = real + " as " + name
+	}
+	return cli.Escape(name)
+}
+
+// parseHex reads a serial, ID or hash as tools print it: in either case, with or without colons or spaces.
+func parseHex(what, text string) ([]byte, error) {
+	digits := strings.ToLower(strings.Join(strings.Fields(strings.ReplaceAll(text, ":", " ")), ""))
+	value, err := hex.DecodeString(strings.TrimPrefix(digits, "0x"))
+	if err != nil || len(value) == 0 {
+		return nil, command.Usage(fmt.Errorf("%s is whole bytes in hexadecimal, which %q is not", what, text))
+	}
+	return value, nil
+}
+
+// parseID returns a serial or ID as the database has it.
+func parseID(what, text string) (string, error) {
+	value, err := parseHex(what, text)
+	return hex.EncodeToString(value), err
+}

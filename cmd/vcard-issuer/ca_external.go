@@ -1,0 +1,123 @@
+package main
+
+import (
+	"context"
+	"encoding/pem"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"vcard/internal/ca"
+	"vcard/internal/issuerdb"
+	"vcard/internal/issuerdir"
+	"vcard/internal/operator"
+)
+
+// requestRecord leaves out the card, which the CA has no need to know.
+type requestRecord struct {
+	ID        string    `json:"id"`
+	Purpose   string    `json:"purpose"`
+	Subject   string    `json:"subject"`
+	NotBefore time.Time `json:"not_before"`
+	NotAfter  time.Time `json:"not_after"`
+	// Extensions are in the syntax of OpenSSL's -extfile.
+	Extensions string `json:"extensions"`
+	CSR        string `json:"csr"`
+}
+
+func (r requestRecord) cells() []string {
+	return []string{r.ID, r.Purpose, timeText(r.NotBefore), timeText(r.NotAfter), r.Subject}
+}
+
+func newRequestsCommand(a *app) *cobra.Command {
+	var asJSON bool
+	var folder string
+	cmd := &cobra.Command{
+		Use:   "requests [--out FOLDER]",
+		Short: "Hand out the approved requests that wait for the external CA",
+		Args:  cobra.NoArgs,
+		RunE: a.withIssuer(func(ctx context.Context, i issuer, _ []string) error {
+			if !i.ExternalCA {
+				return errBuiltIn
+			}
+			open, err := i.db.Requests(ctx)
+			out := a.listing(asJSON, "ID", "PURPOSE", "NOT BEFORE", "NOT AFTER", "SUBJECT")
+			for _, stored := range open {
+				request, err := describeRequest(stored)
+				if err == nil && folder != "" {
+					err = request.save(folder)
+				}
+				if err == nil {
+					err = out.add(request)
+				}
+				if err != nil {
+					return err
+				}
+			}
+			return out.end(err, "no request is waiting")
+		}),
+	}
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print a JSON array, with each request in PEM")
+	cmd.Flags().StringVar(&folder, "out", "", "write each request to ID.csr in this `folder`, and its extensions to ID.ext")
+	_ = cmd.MarkFlagDirname("out")
+	return cmd
+}
+
+func describeRequest(stored issuerdb.Certificate) (requestRecord, error) {
+	request, err := operator.Request(stored)
+	if err != nil {
+		return requestRecord{}, err
+	}
+	extensions, err := request.Extensions()
+	return requestRecord{
+		ID: stored.ID, Purpose: stored.Purpose, Subject: request.CSR.Subject.String(), NotBefore: stored.NotBefore, NotAfter: stored.NotAfter,
+		Extensions: extensions, CSR: string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE REQUEST", Bytes: stored.Request})),
+	}, err
+}
+
+func (r requestRecord) save(folder string) error {
+	if err := os.MkdirAll(folder, 0o700); err != nil {
+		return err
+	}
+	if err := os.WriteFile(filepath.Join(folder, r.ID+".ext"), []byte(r.Extensions), 0o600); err != nil {
+		return err
+	}
+	return os.WriteFile(filepath.Join(folder, r.ID+".csr"), []byte(r.CSR), 0o600)
+}
+
+func newImportCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use:   "import FILE...",
+		Short: "Take back the external CA's certificates, which cards get when they next renew",
+		Long: `Take back the external CA's certificates, which cards get when they next renew.
+
+Each is matched to its request by its key, and checked. If one fails, none is taken.`,
+		Args: cobra.MinimumNArgs(1),
+		RunE: a.withIssuer(func(ctx context.Context, i issuer, files []string) error {
+			if !i.ExternalCA {
+				return errBuiltIn
+			}
+			roots, err := i.CACertificates()
+			if err != nil {
+				return err
+			}
+			certificates, err := issuerdir.ReadCertificates(files...)
+			if err != nil {
+				return err
+			}
+			taken, err := operator.Import(ctx, i.db, i.by, ca.External{Roots: roots}, certificates)
+			if err != nil {
+				return err
+			}
+			for _, certificate := range taken {
+				a.ui.Printf("Certificate %s answers request %s.\n", certificate.Serial, certificate.ID)
+			}
+			if len(taken) == 0 {
+				a.ui.Notef("these certificates were imported before")
+			}
+			return nil
+		}),
+	}
+}

@@ -1,0 +1,63 @@
+package main
+
+import (
+	"errors"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"vcard/internal/cli"
+	"vcard/internal/issuerdir"
+)
+
+func newInitCommand(a *app) *cobra.Command {
+	var setup issuerdir.Setup
+	var ekRoots, externalCA []string
+	cmd := &cobra.Command{
+		Use:   "init --url https://HOST:PORT --ek-roots PEM",
+		Short: "Make an issuer: its keys, its CA and its database",
+		Long: `Make an issuer: its keys, its CA and its database.
+
+Every card keeps the URL and the issuer's keys for life, so choose a lasting name and back the folder up.`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			path, err := a.path()
+			if err != nil {
+				return err
+			}
+			if setup.EKRoots, err = issuerdir.ReadCertificates(ekRoots...); err != nil {
+				return err
+			}
+			if setup.ExternalRoots, err = issuerdir.ReadCertificates(externalCA...); err != nil {
+				return err
+			}
+			setup.Now = time.Now()
+			_, err = issuerdir.Create(cmd.Context(), path, setup)
+			if errors.Is(err, issuerdir.ErrExists) {
+				return cli.Hint(err, "its cards depend on its keys: give a new issuer another --dir")
+			} else if err != nil {
+				return err
+			}
+			a.ui.Printf("Made an issuer in %s that trusts %d TPM makers' certificates.\nServices should trust %s\n",
+				cli.Escape(path), len(setup.EKRoots), cli.Escape(filepath.Join(path, "ca.pem")))
+			a.ui.Hintf("start it with `vcard-issuer serve`, then run `vcard-issuer invite --name \"Given Surname\"`")
+			return nil
+		},
+	}
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.StringVar(&setup.URL, "url", "", "the `address` at which cards reach the issuer")
+	flags.StringArrayVar(&ekRoots, "ek-roots", nil, "a `file` with CA certificates of the TPM makers to trust (can be repeated)")
+	flags.StringVar(&setup.Database, "database", "", "a postgres:// `URL`, for replicas; give its password in PGPASSWORD or ~/.pgpass (default: SQLite)")
+	flags.StringVar(&setup.CAName, "ca-name", "", "the built-in CA's common `name` (default: vcard CA and the URL's host)")
+	flags.StringVar(&setup.CRLURL, "crl-url", "", "the `address` at which certificates say that the CRL is (default: the issuer's /v1/crl)")
+	flags.StringArrayVar(&externalCA, "external-ca", nil, "leave signing to the CA whose certificates are in this `file` (can be repeated)")
+	flags.IntVar(&setup.CertificateDays, "certificate-days", issuerdir.DefaultCertificateDays, "how many `days` a certificate lasts")
+	flags.IntVar(&setup.ServiceKeys, "service-keys", issuerdir.DefaultServiceKeys, "the `number` of service keys that a card may get")
+	_ = cmd.MarkFlagRequired("url")
+	_ = cmd.MarkFlagRequired("ek-roots")
+	cmd.MarkFlagsMutuallyExclusive("external-ca", "ca-name")
+	cmd.MarkFlagsMutuallyExclusive("external-ca", "crl-url")
+	return cmd
+}
