@@ -40,12 +40,9 @@ func Listen(address string, refused func(error)) (*Listener, error) {
 }
 
 func listen(address string, trusted []int, refused func(error)) (*Listener, error) {
-	local, err := net.ResolveTCPAddr("tcp", address)
+	local, err := loopbackAddress(address)
 	if err != nil {
 		return nil, err
-	}
-	if !local.IP.IsLoopback() {
-		return nil, fmt.Errorf("%q is not a loopback address, and PINs cross this connection in the clear", address)
 	}
 	socket, err := net.ListenTCP("tcp", local)
 	if err != nil {
@@ -54,6 +51,14 @@ func listen(address string, trusted []int, refused func(error)) (*Listener, erro
 	l := &Listener{socket: socket, trusted: trusted, refused: refused, conns: make(chan net.Conn)}
 	go l.screen()
 	return l, nil
+}
+
+func loopbackAddress(address string) (*net.TCPAddr, error) {
+	local, err := net.ResolveTCPAddr("tcp", address)
+	if err == nil && !local.IP.IsLoopback() {
+		return nil, fmt.Errorf("%q is not a loopback address, and PINs cross this connection in the clear", address)
+	}
+	return local, err
 }
 
 // Addr is the address that l listens on.

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"syscall"
 
 	"golang.org/x/term"
 )
@@ -84,7 +85,7 @@ func (u *UI) Confirm(word string) error {
 
 // ask leaves the terminal as it found it, even when interrupted with echo off.
 func (u *UI) ask(prompt string, read func(tty *os.File) ([]byte, error)) ([]byte, error) {
-	tty, err := os.OpenFile(u.terminal, os.O_RDWR, 0)
+	tty, err := os.OpenFile(u.terminal, os.O_RDWR|syscall.O_NOCTTY, 0)
 	if err != nil {
 		return nil, ErrNoTerminal
 	}

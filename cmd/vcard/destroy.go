@@ -1,0 +1,134 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+
+	"github.com/google/go-tpm/tpm2"
+	"github.com/spf13/cobra"
+
+	"vcard/internal/card"
+	"vcard/internal/cli"
+	"vcard/internal/store"
+	"vcard/tpmbackend"
+)
+
+func init() { register(newDestroyCommand) }
+
+func newDestroyCommand(a *app) *cobra.Command {
+	var yes, list bool
+	var index string
+	cmd := &cobra.Command{
+		Use:   "destroy",
+		Short: "Destroy the card and its keys for good",
+		Long: `Destroy the card. Its PINs are deleted from the TPM, after which no copy of its folder can use its keys.
+A destroy that was cut off can be run again. It also frees what an unfinished init left.
+
+A card whose folder is lost still takes room in the TPM: --list-indexes and --index free that.`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			switch {
+			case list:
+				return a.listIndexes()
+			case cmd.Flags().Changed("index"):
+				return a.freeIndex(index, yes)
+			}
+			return a.destroy(cmd.Context(), yes)
+		},
+	}
+	cmd.Flags().BoolVar(&yes, "yes", false, "do not ask for confirmation")
+	cmd.Flags().BoolVar(&list, "list-indexes", false, "only list the NV indexes of all cards in the TPM")
+	cmd.Flags().StringVar(&index, "index", "", "only free the NV index with this `handle`, which a lost card left")
+	cmd.MarkFlagsMutuallyExclusive("list-indexes", "index")
+	return cmd
+}
+
+func (a *app) confirm(yes bool, consequence string) error {
+	if yes {
+		return nil
+	}
+	a.ui.Warnf("%s", consequence)
+	err := a.ui.Confirm("destroy")
+	if errors.Is(err, cli.ErrNoTerminal) {
+		return cli.Hint(fmt.Errorf("this needs confirmation, and %w", err), "add --yes")
+	}
+	return err
+}
+
+func (a *app) destroy(ctx context.Context, yes bool) error {
+	dir, err := a.cardDir()
+	if err != nil {
+		return err
+	}
+	var serial []byte
+	switch record, err := store.New(dir, nil).Load(); {
+	case err == nil:
+		serial = record.Image.Serial
+		if err := a.confirm(yes, fmt.Sprintf("card %X in %s will be destroyed, and no copy can bring its keys back", serial, dir)); err != nil {
+			return err
+		}
+	case !errors.Is(err, store.ErrNoCard):
+		return err
+	}
+	err = a.asOwner(func(config card.Config) error { return card.Destroy(config, serial) })
+	if errors.Is(err, store.ErrNoCard) {
+		return cli.Hint(err, "name the card's folder with --dir")
+	}
+	if err != nil {
+		return err
+	}
+	a.announce(ctx, dir)
+	if serial == nil {
+		a.ui.Printf("Freed what an unfinished card left in the TPM.\n")
+	} else {
+		a.ui.Printf("Destroyed card %X.\n", serial)
+	}
+	return nil
+}
+
+func (a *app) listIndexes() error {
+	config, err := a.cardConfig()
+	if err != nil {
+		return err
+	}
+	handles, err := tpmbackend.Indexes(config.Backend())
+	if err != nil {
+		return err
+	}
+	own := card.Indexes(config)
+	var rows [][]string
+	for _, handle := range handles {
+		owner := "another folder's card, or a lost one"
+		if label, ok := own[handle]; ok {
+			owner = "this card's " + label
+		}
+		rows = append(rows, []string{handleText(handle), owner})
+	}
+	a.ui.Table(rows)
+	return nil
+}
+
+func (a *app) freeIndex(text string, yes bool) error {
+	number, err := strconv.ParseUint(text, 0, 32)
+	if err != nil {
+		return usageError{fmt.Errorf("--index takes a handle from --list-indexes, and not %q", text)}
+	}
+	handle := tpm2.TPMHandle(number)
+	config, err := a.cardConfig()
+	if err != nil {
+		return err
+	}
+	if label, ok := card.Indexes(config)[handle]; ok {
+		return cli.Hint(fmt.Errorf("%s is this card's %s", handleText(handle), label), "`vcard destroy` destroys the whole card")
+	}
+	if err := a.confirm(yes, fmt.Sprintf("if any user's card has %s as its nv_index, that card's keys are lost for good", handleText(handle))); err != nil {
+		return err
+	}
+	if err := a.asOwner(func(config card.Config) error { return tpmbackend.FreeIndex(config.Backend(), handle) }); err != nil {
+		return err
+	}
+	a.ui.Printf("Freed %s.\n", handleText(handle))
+	return nil
+}

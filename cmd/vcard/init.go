@@ -1,0 +1,98 @@
+package main
+
+import (
+	"bytes"
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"vcard/internal/card"
+	"vcard/internal/serve"
+	"vcard/iso7816"
+	"vcard/tpmbackend"
+)
+
+func init() { register(newInitCommand) }
+
+func newInitCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "init",
+		Short: "Make a card",
+		Long: `Make a card in the TPM, with the keys auth and sign and a self-signed certificate for each.
+init never overwrites a card, and one that fails leaves nothing in the TPM.`,
+		Example: `  vcard init --name "Given Surname"
+  vcard init --key rsa2048 --signature-pin`,
+		Args: cobra.NoArgs,
+	}
+	flags := addInitFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		request, err := flags.request(a)
+		if err != nil {
+			return err
+		}
+		if err := a.createCard(cmd.Context(), request); err != nil {
+			return err
+		}
+		return a.summarise(cmd.Context())
+	}
+	return cmd
+}
+
+// createCard asks for the PINs, and makes the card.
+func (a *app) createCard(ctx context.Context, request card.Request) error {
+	config, err := a.cardConfig()
+	if err != nil {
+		return err
+	}
+	plan, err := card.Check(config, request)
+	if err != nil {
+		return err
+	}
+	if request.Retries == tpmbackend.RetriesLockout {
+		a.ui.Warnf("--retries lockout is weaker: vcard counts the tries, and wrong PINs count towards a lockout of the whole TPM")
+	}
+	values := map[byte][]byte{}
+	defer func() {
+		for _, value := range values {
+			clear(value)
+		}
+	}()
+	if err := a.choosePINs(plan.PINs, values); err != nil {
+		return err
+	}
+	return a.asOwner(func(config card.Config) error { return card.Create(ctx, config, request, values) })
+}
+
+// summarise names a new card, and says what to do next.
+func (a *app) summarise(ctx context.Context) error {
+	c, err := a.openCard()
+	if err != nil {
+		return err
+	}
+	defer func() { _ = c.Close() }()
+	a.ui.Printf("Made %s card %X.\n", c.Profile().Name, c.Image().Serial)
+	a.ui.Hintf("keep a copy of %s: the keys need both that folder and this TPM, and clearing the TPM destroys them", c.Dir())
+	if a.announce(ctx, c.Dir()) == serve.NotServed {
+		a.ui.Hintf("next, `vcard serve` puts the card in the reader, and `pkcs11-tool --list-objects` shows it")
+	}
+	return nil
+}
+
+func (a *app) choosePINs(pins []iso7816.PIN, values map[byte][]byte) error {
+	for _, pin := range pins {
+		if pin.Role == iso7816.RolePUK && a.ui.Getenv(pinVariable(pin)) == "" {
+			a.ui.Notef("%d wrong tries block a PIN, and only the %s unblocks it, so keep that somewhere safe", pins[0].Tries, pin.Label)
+		}
+		value, err := a.choosePIN(pinVariable(pin), pin)
+		if err != nil {
+			return err
+		}
+		for _, other := range pins {
+			if pin.Role == iso7816.RolePUK && bytes.Equal(value, values[other.Reference]) {
+				a.ui.Warnf("the %s is the same as the %s, which gives a guesser the tries of both", pin.Label, other.Label)
+			}
+		}
+		values[pin.Reference] = value
+	}
+	return nil
+}

@@ -1,0 +1,115 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"vcard/internal/card"
+	"vcard/internal/pcscd"
+	"vcard/internal/serve"
+	"vcard/vpcd"
+)
+
+const (
+	defaultLoginLifetime = 8 * time.Hour
+	// The TPM counts a login's life in whole seconds.
+	minLoginLifetime = time.Second
+	maxLoginLifetime = 30 * 24 * time.Hour
+)
+
+func init() { register(newServeCommand) }
+
+type serveFlags struct {
+	connect, listen string
+	loginLifetime   time.Duration
+	ejected         bool
+}
+
+func newServeCommand(a *app) *cobra.Command {
+	var f serveFlags
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Put the card in the virtual reader, and keep it there",
+		Long: `Put the card in pcscd's virtual reader, vpcd, and answer applications until interrupted.
+serve waits for the reader and reconnects to it, and follows what other vcard commands do to the card.`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return a.serve(cmd.Context(), f) },
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&f.connect, "connect", vpcd.DefaultAddress, "the `address` of vpcd's slot")
+	flags.StringVar(&f.listen, "listen", "", "wait on this loopback `address` for a vpcd in reversed mode")
+	flags.DurationVar(&f.loginLifetime, "login-lifetime", defaultLoginLifetime, "how long the TPM honours a verified PIN")
+	flags.BoolVar(&f.ejected, "ejected", false, "leave the card out until vcard insert")
+	cmd.MarkFlagsMutuallyExclusive("connect", "listen")
+	return cmd
+}
+
+func (a *app) serve(ctx context.Context, f serveFlags) error {
+	if f.loginLifetime < minLoginLifetime || f.loginLifetime > maxLoginLifetime {
+		return usageError{fmt.Errorf("--login-lifetime must be between %v and %.0fh", minLoginLifetime, maxLoginLifetime.Hours())}
+	}
+	cardConfig, err := a.cardConfig()
+	if err != nil {
+		return err
+	}
+	cardConfig.LoginLifetime, cardConfig.OwnerAuth = f.loginLifetime, nil
+	config := a.serverConfig(cardConfig)
+	config.Ejected = f.ejected
+	if f.listen != "" {
+		listener, err := vpcd.Listen(f.listen, func(err error) { config.Log.Warn(err) })
+		if err != nil {
+			return fmt.Errorf("--listen: %w", err)
+		}
+		defer func() { _ = listener.Close() }()
+		config.Connect = listener.Accept
+	} else if config.Connect, err = a.connector(f.connect); err != nil {
+		return err
+	}
+	server, err := serve.New(config)
+	if err != nil {
+		return err
+	}
+	server.Run(ctx)
+	return nil
+}
+
+func (a *app) connector(address string) (vpcd.Connector, error) {
+	if pcscd.IsSlot(address) {
+		return pcscd.Connector(address), nil
+	}
+	host, port, err := net.SplitHostPort(address)
+	if err == nil {
+		_, err = net.LookupPort("tcp", port)
+	}
+	if err != nil {
+		return nil, usageError{fmt.Errorf("--connect takes HOST:PORT, such as %s, and not %q", vpcd.DefaultAddress, address)}
+	}
+	if host != "" && host != "localhost" && !net.ParseIP(host).IsLoopback() {
+		a.ui.Warnf("PINs cross the connection to %s in the clear", address)
+	}
+	return vpcd.Dial(address), nil
+}
+
+// serverConfig lacks only the way to the reader.
+func (a *app) serverConfig(cardConfig card.Config) serve.Config {
+	config := serve.Config{Card: cardConfig, Log: a.ui.Logger(), Background: a.runBackground}
+	if a.trace {
+		config.Trace = a.traceAPDU
+	}
+	return config
+}
+
+func (a *app) runBackground(ctx context.Context, c *card.Card) {
+	var running sync.WaitGroup
+	for _, e := range extensions {
+		if e.background != nil {
+			running.Go(func() { e.background(ctx, a, c) })
+		}
+	}
+	running.Wait()
+}

@@ -1,0 +1,92 @@
+package serve
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"vcard/apdu"
+	"vcard/internal/card"
+	"vcard/iso7816"
+)
+
+// openCard is the folder's card with the work that runs beside it.
+type openCard struct {
+	card           *card.Card
+	live           *card.Live
+	stopBackground context.CancelFunc
+	background     sync.WaitGroup
+}
+
+func (s *Server) openCard() (*openCard, error) {
+	c, err := card.Open(s.config.Card)
+	if err != nil {
+		return nil, err
+	}
+	live, err := c.Live(s.traceAPDU)
+	if err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	open := &openCard{card: c, live: live, stopBackground: stop}
+	if s.config.Background != nil {
+		open.background.Go(func() { s.config.Background(ctx, c) })
+	}
+	return open, nil
+}
+
+func (o *openCard) reload(trace func(iso7816.Event)) error {
+	live, err := o.card.Live(trace)
+	if err == nil {
+		o.live.Reset()
+		o.live = live
+	}
+	return err
+}
+
+func (o *openCard) close() {
+	o.live.Reset()
+	o.stopBackground()
+	o.background.Wait()
+	_ = o.card.Close()
+}
+
+// traceAPDU also logs the causes that a status word cannot carry to the user.
+func (s *Server) traceAPDU(event iso7816.Event) {
+	if s.config.Trace != nil {
+		s.config.Trace(event)
+	}
+	switch {
+	case errors.Is(event.Cause, iso7816.ErrRefused):
+		s.config.Log.WithError(event.Cause).Warnf("%s was refused", event.Name)
+	case event.Status == apdu.Fault || event.Status == apdu.MemoryFailure:
+		s.config.Log.WithError(event.Cause).Warnf("%s failed", event.Name)
+	}
+}
+
+// slotCard is the server as the reader sees it. An answer of nil is never sent, since the insertion has ended.
+type slotCard struct{ *Server }
+
+func (s slotCard) ATR() []byte {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.stillCurrent() {
+		return nil
+	}
+	return s.open.live.ATR()
+}
+
+func (s slotCard) Transmit(command []byte) []byte {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.stillCurrent() {
+		return nil
+	}
+	return s.open.live.Transmit(command)
+}
+
+func (s slotCard) Reset() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.open.live.Reset()
+}
