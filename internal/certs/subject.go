@@ -21,8 +21,10 @@ type attribute struct {
 	maxLength int
 }
 
+const maxCommonName = 64
+
 var attributes = []attribute{
-	{[]string{"CN", "commonName"}, asn1.ObjectIdentifier{2, 5, 4, 3}, asn1.TagUTF8String, 64},
+	{[]string{"CN", "commonName"}, asn1.ObjectIdentifier{2, 5, 4, 3}, asn1.TagUTF8String, maxCommonName},
 	{[]string{"GN", "givenName"}, asn1.ObjectIdentifier{2, 5, 4, 42}, asn1.TagUTF8String, 128},
 	{[]string{"SN", "surname"}, asn1.ObjectIdentifier{2, 5, 4, 4}, asn1.TagUTF8String, 128},
 	{[]string{"title"}, asn1.ObjectIdentifier{2, 5, 4, 12}, asn1.TagUTF8String, 64},
@@ -83,6 +85,12 @@ func CommonName(text string) ([]byte, error) {
 		return nil, err
 	}
 	return asn1.Marshal(pkix.RDNSequence{set})
+}
+
+// FitCommonName cuts a text to the length that a common name may have.
+func FitCommonName(text string) string {
+	characters := []rune(text)
+	return string(characters[:min(len(characters), maxCommonName)])
 }
 
 func splitUnescaped(text string, separator byte) (parts []string) {
