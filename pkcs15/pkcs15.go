@@ -59,7 +59,8 @@ func wellNested(input cryptobyte.String, depth int) bool {
 	for !input.Empty() {
 		var content cryptobyte.String
 		var tag asn1.Tag
-		if !input.ReadAnyASN1(&content, &tag) {
+		// A record that was written only in part goes on in the file's padding, and DER has no tag 0.
+		if !input.ReadAnyASN1(&content, &tag) || tag == 0 {
 			return false
 		}
 		if tag == tag.Constructed() && (depth == 0 || !wellNested(content, depth-1)) {

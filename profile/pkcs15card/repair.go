@@ -33,9 +33,10 @@ func (o *objects) mend() {
 	dropStale(o, o.certificates, func(c pkcs15.Certificate) pkcs15.Path { return c.Path })
 	dropStale(o, o.trusted, func(c pkcs15.Certificate) pkcs15.Path { return c.Path })
 	dropStale(o, o.data, func(data pkcs15.Data) pkcs15.Path { return data.Path })
+	// The halves of two records can join at a seam into one that parses.
 	o.privateKeys.remove(func(record pkcs15.Key) bool {
 		key := o.keyAt(record.Path)
-		return key != nil && record.EC == key.Type.IsRSA()
+		return key != nil && (record.EC == key.Type.IsRSA() || record.Bits != key.Type.Bits())
 	})
 	o.relistKeys()
 	o.relistCertificates()

@@ -1,0 +1,77 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"encoding/hex"
+	"encoding/pem"
+
+	"github.com/spf13/cobra"
+
+	"vcard/internal/card"
+	"vcard/internal/certs"
+	"vcard/profile"
+)
+
+func newKeyCSRCommand(a *app) *cobra.Command {
+	var subject string
+	var names certs.Names
+	cmd := &cobra.Command{
+		Use:   "csr LABEL",
+		Short: "Print a certificate request for a key",
+		Long: `Print a PKCS #10 certificate request for a key, as PEM. It needs the key's PIN.
+Put the CA's answer on the card with "vcard cert import".`,
+		Example:           `  vcard key csr work --subject "CN=TEST Holder,O=Example,C=FI" --email holder@example.org > work.csr`,
+		Args:              cobra.ExactArgs(1),
+		ValidArgsFunction: a.completeKey,
+		RunE: a.onCard(func(_ context.Context, c *card.Card, args []string) error {
+			entry, err := keyNamed(c.Contents(), args[0])
+			if err != nil {
+				return err
+			}
+			if names.Subject, err = requestSubject(subject, entry); err != nil {
+				return err
+			}
+			return a.printRequest(c, entry, names)
+		}),
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&subject, "subject", "", "the `name`, as CN=Ann,O=Example or /O=Example/CN=Ann (default: that of the key's certificate)")
+	flags.StringSliceVar(&names.DNS, "dns", nil, "a DNS `name` to add; repeat it for more")
+	flags.StringSliceVar(&names.Emails, "email", nil, "an e-mail `address` to add; repeat it for more")
+	flags.StringSliceVar(&names.IPs, "ip", nil, "an IP `address` to add; repeat it for more")
+	flags.StringArrayVar(&names.URIs, "uri", nil, "a `URI` to add; repeat it for more")
+	return cmd
+}
+
+func requestSubject(flag string, entry profile.Entry) ([]byte, error) {
+	switch {
+	case flag != "":
+		return certs.ParseSubject(flag)
+	case entry.Certificate != nil:
+		return entry.Certificate.RawSubject, nil
+	}
+	return certs.CommonName(certs.FitCommonName(cmp.Or(entry.Label, hex.EncodeToString(entry.ID))))
+}
+
+func (a *app) printRequest(c *card.Card, entry profile.Entry, names certs.Names) error {
+	template, err := names.Template()
+	if err != nil {
+		return err
+	}
+	login, err := a.login(c, entry.Key.PIN)
+	if err != nil {
+		return err
+	}
+	defer login.Close()
+	signer, err := certs.NewSigner(c.Backend(), entry.Key, login)
+	if err != nil {
+		return err
+	}
+	der, err := certs.Request(signer, template)
+	if err != nil {
+		return err
+	}
+	a.ui.Printf("%s", pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE REQUEST", Bytes: der}))
+	return nil
+}

@@ -1,0 +1,41 @@
+package main
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"vcard/internal/card"
+	"vcard/iso7816"
+	"vcard/profile"
+)
+
+func newKeyGenerateCommand(a *app) *cobra.Command {
+	var label, keyType string
+	cmd := &cobra.Command{
+		Use:   "generate --label LABEL",
+		Short: "Make a key in the TPM",
+		Long: `Make a key in the TPM, which it never leaves. The PIN guards it. It signs, and decrypts or does ECDH.
+It gets a self-signed certificate, since some applications hide a key that has none.`,
+		Example: "  vcard key generate --label work --key rsa2048",
+		Args:    cobra.NoArgs,
+		RunE: a.onCard(func(ctx context.Context, c *card.Card, _ []string) error {
+			if iso7816.KeyType(keyType).Bits() == 0 {
+				return fmt.Errorf("--key %q is not one of p256, p384, rsa2048 and rsa3072", keyType)
+			}
+			if err := checkNewKey(c, label); err != nil {
+				return err
+			}
+			return a.addKey(ctx, c, label, iso7816.KeyType(keyType), func(spec iso7816.KeySpec) (profile.Credential, error) {
+				defer a.ui.Progress(fmt.Sprintf("the TPM is making the %s key", spec.Type))()
+				key, err := c.Backend().GenerateKey(spec)
+				return profile.Credential{Key: key}, err
+			})
+		}),
+	}
+	addLabelFlag(cmd, &label)
+	cmd.Flags().StringVar(&keyType, "key", string(iso7816.P256), "the key's `type`: p256, p384, rsa2048 or rsa3072")
+	completeWith(cmd, "key", string(iso7816.P256), string(iso7816.P384), string(iso7816.RSA2048), string(iso7816.RSA3072))
+	return cmd
+}

@@ -1,0 +1,82 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"crypto/x509"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"vcard/internal/card"
+	"vcard/internal/credfile"
+	"vcard/iso7816"
+	"vcard/profile"
+)
+
+const passphraseVariable = "VCARD_PASSPHRASE"
+
+func newKeyImportCommand(a *app) *cobra.Command {
+	var label string
+	cmd := &cobra.Command{
+		Use:   "import FILE --label LABEL",
+		Short: "Copy a private key from a file into the TPM",
+		Long: `Copy a private key from a file into the TPM. The card marks it as not made there, and the file stays as it is.
+
+FILE is PEM, DER, PKCS #12 or an OpenSSH key, or - for the standard input. The passphrase of an
+encrypted one is asked for, or taken from ` + passphraseVariable + `. The key gets the certificates
+that the file has for it, or else a self-signed one.`,
+		Example: "  vcard key import ~/.ssh/id_ecdsa --label ssh\n  vcard key import mail.p12 --label mail",
+		Args:    cobra.ExactArgs(1),
+		RunE: a.onCard(func(ctx context.Context, c *card.Card, args []string) error {
+			if err := checkNewKey(c, label); err != nil {
+				return err
+			}
+			key, err := a.readKey(args[0])
+			if err != nil {
+				return err
+			}
+			if err := checkNotHeld(c, key); err != nil {
+				return err
+			}
+			chain := credfile.Chain(key.Private.Public(), key.Certificates)
+			a.reviewCertificates(key.Certificates, chain)
+			return a.addKey(ctx, c, label, key.Type, func(spec iso7816.KeySpec) (profile.Credential, error) {
+				wrapped, err := c.Backend().ImportKey(spec, key.Private)
+				return profile.Credential{Key: wrapped, Chain: chain}, err
+			})
+		}),
+	}
+	addLabelFlag(cmd, &label)
+	return cmd
+}
+
+func (a *app) readKey(name string) (*credfile.Key, error) {
+	data, err := a.readCredentialFile(name)
+	if err != nil {
+		return nil, err
+	}
+	defer clear(data)
+	key, err := credfile.ParseKey(data, func() ([]byte, error) {
+		return a.ui.Secret(passphraseVariable, "The key's passphrase")
+	})
+	return key, inFile(name, err)
+}
+
+// checkNotHeld keeps each public key on the card once, which is how certificates find their key.
+func checkNotHeld(c *card.Card, key *credfile.Key) error {
+	public, err := x509.MarshalPKIXPublicKey(key.Private.Public())
+	if err != nil {
+		return err
+	}
+	entries, err := c.Contents().Keys()
+	if err != nil {
+		return err
+	}
+	for _, entry := range entries {
+		if bytes.Equal(entry.Key.Public, public) {
+			return fmt.Errorf("the card already has this key, labelled %q", entry.Label)
+		}
+	}
+	return nil
+}
