@@ -1,12 +1,14 @@
 package issuerdb
 
 import (
+	"cmp"
 	"context"
 	"crypto/x509"
 	"database/sql"
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 )
 
@@ -111,6 +113,8 @@ func (db *DB) Requests(ctx context.Context) ([]Certificate, error) {
 
 // Answer stores an external CA's certificates for open requests of active cards, all or none.
 func (db *DB) Answer(ctx context.Context, by Origin, answers []Certificate) error {
+	// Cards are locked in the order in which renewals lock them.
+	answers = slices.SortedFunc(slices.Values(answers), func(a, b Certificate) int { return cmp.Compare(a.Card, b.Card) })
 	return db.transact(ctx, func(tx *sql.Tx) error {
 		for _, c := range answers {
 			if err := answer(ctx, tx, by, c); err != nil {

@@ -17,6 +17,7 @@ var ErrNotFound = errors.New("no such record")
 // DB is an issuer's database. It is safe for concurrent use.
 type DB struct {
 	engine
+	renewals renewalQueue
 }
 
 // Open connects to a postgres:// URL, or opens the SQLite file at a path, and brings the schema
@@ -30,7 +31,7 @@ func Open(ctx context.Context, location string) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	db := &DB{engine: engine}
+	db := &DB{engine: engine, renewals: renewalQueue{turn: make(chan struct{}, 1)}}
 	if err := db.migrate(ctx, migrations); err != nil {
 		return nil, errors.Join(fmt.Errorf("opening the database: %w", err), db.Close())
 	}

@@ -57,11 +57,12 @@ func issued(certificates ...issuerdb.Certificate) (*protocol.Issued, error) {
 
 // serviceKey certifies one more key of a card, under a pseudonym.
 func (ra *RA) serviceKey(ctx context.Context, c *call, request protocol.ServiceKeyRequest) (*protocol.Issued, error) {
-	card, err := ra.challenged(ctx, c, request.Serial, request.Nonce)
+	var record verify.Record
+	card, err := ra.challenged(ctx, c, request.Serial, request.Nonce, &record)
 	if err != nil {
 		return nil, err
 	}
-	public, err := verify.ServiceKey(card.record, request.Nonce, request.Type, request.Key)
+	public, err := verify.ServiceKey(record, request.Nonce, request.Type, request.Key)
 	if err != nil {
 		return nil, badEvidence(err)
 	}

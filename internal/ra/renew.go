@@ -24,11 +24,11 @@ func (ra *RA) nonce(_ context.Context, c *call, request protocol.NonceRequest) (
 // challengedCard is a card that was given a nonce. Its answer is yet to be verified.
 type challengedCard struct {
 	issuerdb.Card
-	record verify.Record
-	nonce  issuerdb.Nonce
+	nonce issuerdb.Nonce
 }
 
-func (ra *RA) challenged(ctx context.Context, c *call, serial, nonce []byte) (card challengedCard, err error) {
+// challenged finds the card, and decodes its attestation into record.
+func (ra *RA) challenged(ctx context.Context, c *call, serial, nonce []byte, record any) (card challengedCard, err error) {
 	if card.nonce, err = ra.sealer.checkNonce(nonce, serial, c.Time); err != nil {
 		return card, err
 	}
@@ -38,7 +38,7 @@ func (ra *RA) challenged(ctx context.Context, c *call, serial, nonce []byte) (ca
 	} else if err != nil {
 		return card, err
 	}
-	return card, decodeAttestation(card.Attestation, &card.record)
+	return card, decodeAttestation(card.Attestation, record)
 }
 
 // renew grants a licence to the enrolled TPM, on any platform: that is how new approvals reach
@@ -47,11 +47,13 @@ func (ra *RA) renew(ctx context.Context, c *call, request protocol.RenewRequest)
 	if len(request.Awaiting) > protocol.MaxAwaiting {
 		return nil, refuse(protocol.CodeMalformed, "a renewal can await at most %d certificates", protocol.MaxAwaiting)
 	}
-	card, err := ra.challenged(ctx, c, request.Serial, request.Nonce)
+	// The rest of a verify.Record is slow to decode, and not needed.
+	var record struct{ TPM verify.TPM }
+	card, err := ra.challenged(ctx, c, request.Serial, request.Nonce, &record)
 	if err != nil {
 		return nil, err
 	}
-	clock, err := verify.Renewal(card.record.TPM, request.Nonce, request.Quote)
+	clock, err := verify.Renewal(record.TPM, request.Nonce, request.Quote)
 	if err != nil {
 		return nil, badEvidence(err)
 	}

@@ -1,0 +1,135 @@
+package ra
+
+import (
+	"context"
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"net"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"vcard/internal/ca"
+	"vcard/internal/issuerdb"
+	"vcard/internal/issuerdb/dbtest"
+	"vcard/internal/protocol"
+	"vcard/profile/catalog"
+)
+
+func TestMain(m *testing.M) {
+	defer dbtest.Stop()
+	m.Run()
+}
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func expectRefusal(t testing.TB, err error, code protocol.Code, words string) {
+	t.Helper()
+	if protocol.CodeOf(err) != code || !strings.Contains(err.Error(), words) {
+		t.Fatalf("got %q (%v), want %q with %q", protocol.CodeOf(err), err, code, words)
+	}
+}
+
+func newKey() *ecdsa.PrivateKey { return must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)) }
+
+func newCA(name string, key crypto.Signer) *ca.BuiltIn {
+	return &ca.BuiltIn{Certificate: must(ca.NewRoot(name, key, time.Now())), Key: key, CRLURL: "https://issuer.example/v1/crl"}
+}
+
+// issuer is what the replicas of one test share, and the operator's view of it.
+type issuer struct {
+	t        testing.TB
+	location string
+	db       *issuerdb.DB
+	config   Config
+	ca       *ca.BuiltIn
+	// maker certifies the EKs of the test's TPMs.
+	maker *ca.BuiltIn
+	// ahead is how far the issuer's clock has been set forward.
+	ahead atomic.Int64
+}
+
+func newIssuer(t testing.TB, location string) *issuer {
+	i := &issuer{t: t, location: location, db: dbtest.Open(t, location), maker: newCA("TEST TPM maker", newKey())}
+	i.ca = newCA("TEST CA", must(ecdsa.GenerateKey(elliptic.P384(), rand.Reader)))
+	log := logrus.New()
+	log.SetOutput(t.Output())
+	i.config = Config{
+		CA: i.ca, CACertificates: []*x509.Certificate{i.ca.Certificate}, LicenceKey: newKey(), SealKey: random(SealKeyLength),
+		EKRoots: x509.NewCertPool(), Profiles: catalog.Lookup, CertificateDays: 365, ServiceKeys: 2, Log: log,
+		Now: func() time.Time { return time.Now().Add(time.Duration(i.ahead.Load())) },
+	}
+	i.config.EKRoots.AddCert(i.maker.Certificate)
+	return i
+}
+
+func (i *issuer) by() issuerdb.Origin { return issuerdb.Origin{Actor: "test", Time: i.config.Now()} }
+
+func (i *issuer) wait(d time.Duration) { i.ahead.Add(int64(d)) }
+
+// invite returns the token of an invitation, whose licences last an hour unless the terms say otherwise.
+func (i *issuer) invite(terms issuerdb.Terms) []byte {
+	if terms.Licence == 0 {
+		terms.Licence = time.Hour
+	}
+	token := random(protocol.TokenLength)
+	must(i.db.AddInvitation(i.t.Context(), i.by(), token,
+		issuerdb.Invitation{Holder: "Ada TEST", Terms: terms, ExpiresAt: i.by().Time.Add(72 * time.Hour)}))
+	return token
+}
+
+// replica is a running RA with a database connection of its own, and a client for it.
+type replica struct {
+	*protocol.Client
+	ra       *RA
+	endpoint protocol.Endpoint
+	monitor  string
+	// stop ends Serve and returns its result.
+	stop func() error
+}
+
+func (i *issuer) start() *replica {
+	config := i.config
+	config.DB = dbtest.Open(i.t, i.location)
+	server := newCA("TEST server", newKey())
+	public, monitor := must(net.Listen("tcp", "127.0.0.1:0")), must(net.Listen("tcp", "127.0.0.1:0"))
+	r := &replica{
+		ra: must(New(config)), monitor: "http://" + monitor.Addr().String(),
+		endpoint: protocol.Endpoint{URL: "https://" + public.Addr().String(), Fingerprint: protocol.Fingerprint(server.Certificate)},
+	}
+	r.Client = must(protocol.NewClient(r.endpoint))
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan error)
+	go func() {
+		done <- r.ra.Serve(ctx, public, tls.Certificate{Certificate: [][]byte{server.Certificate.Raw}, PrivateKey: server.Key}, monitor)
+	}()
+	r.stop = sync.OnceValue(func() error {
+		cancel()
+		return <-done
+	})
+	i.t.Cleanup(func() {
+		r.Close()
+		check(i.t, r.stop())
+	})
+	return r
+}
