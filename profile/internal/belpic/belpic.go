@@ -97,7 +97,7 @@ func (a *Applet) Profile() *profile.Profile {
 		Plan: func(keyType iso7816.KeyType, signaturePIN bool) (profile.Plan, error) {
 			plan, err := card.Plan(keyType, signaturePIN)
 			if err == nil && a.CardKey {
-				plan.CardKey = &iso7816.KeySpec{Type: keyType, Usage: iso7816.UsageSign}
+				plan.CardKey = &iso7816.KeySpec{Type: keyType, Usage: iso7816.UsageSign, Unguarded: true}
 			}
 			return plan, err
 		},
