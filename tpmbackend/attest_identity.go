@@ -1,0 +1,158 @@
+package tpmbackend
+
+import (
+	"errors"
+	"fmt"
+	"iter"
+
+	"github.com/google/go-tpm/tpm2"
+
+	"vcard/internal/evidence"
+)
+
+// ErrEndorsementAuth is the refusal of the endorsement hierarchy's password, which only enrolment needs.
+var ErrEndorsementAuth = errors.New("the TPM's endorsement password is missing or wrong")
+
+// Attester shows an issuer that a new attestation key is in a genuine TPM, before the card is made.
+// It holds nothing in the TPM between calls.
+type Attester struct {
+	config          Config
+	endorsementAuth []byte
+	storageKey      []byte
+	ak              blob
+}
+
+// NewAttester makes an attestation key under the storage key that Create will choose.
+func NewAttester(config Config, endorsementAuth []byte) (*Attester, error) {
+	a := &Attester{config: config, endorsementAuth: endorsementAuth}
+	err := a.do(func(c *conn) error {
+		made, err := tpm2.Create{ParentHandle: c.storage.NamedHandle, InPublic: tpm2.New2B(akTemplate)}.Execute(c)
+		if err != nil {
+			return fmt.Errorf("making the attestation key: %w", err)
+		}
+		a.storageKey, a.ak = tpm2.Marshal(c.storage.public), blob{made.OutPublic.Bytes(), made.OutPrivate.Buffer}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return a, nil
+}
+
+func (a *Attester) do(work func(*conn) error) error {
+	return withTPM(a.config, func(c *conn) error {
+		if err := c.chooseStorageKey(); err != nil {
+			return err
+		}
+		return work(c)
+	})
+}
+
+// Key returns the wrapped attestation key, for Backend.Witness.
+func (a *Attester) Key() []byte { return a.ak.bytes() }
+
+// Identity is one of the TPM's endorsement keys, with the attestation key.
+type Identity struct {
+	evidence.Identity
+	// Activate opens a challenge that was made for this identity.
+	Activate func(evidence.Challenge) (secret []byte, err error)
+}
+
+// Identities yields an identity, or why there is none, for each EK certificate in the TPM.
+// If there is no certificate at all, it yields the standard RSA EK without one.
+func (a *Attester) Identities() iter.Seq2[Identity, error] {
+	return func(yield func(Identity, error) bool) {
+		var endorsements []endorsement
+		var intermediates [][]byte
+		err := a.do(func(c *conn) (err error) {
+			endorsements, intermediates, err = c.readEndorsements()
+			return err
+		})
+		if err != nil {
+			yield(Identity{}, fmt.Errorf("reading the TPM's EK certificates: %w", err))
+			return
+		}
+		for _, e := range endorsements {
+			identity := Identity{
+				evidence.Identity{EKCertificate: e.certificate, Intermediates: intermediates, StorageKey: a.storageKey, AK: a.ak.public},
+				func(challenge evidence.Challenge) ([]byte, error) { return a.activate(e, challenge) },
+			}
+			err := a.withEK(e, func(_ *conn, ek *parentKey) error {
+				identity.EK = tpm2.Marshal(ek.public)
+				return nil
+			})
+			if !yield(identity, err) {
+				return
+			}
+		}
+	}
+}
+
+func (a *Attester) withEK(e endorsement, work func(*conn, *parentKey) error) error {
+	return a.do(func(c *conn) error {
+		ek, err := c.findEK(e, a.endorsementAuth)
+		if err != nil {
+			return err
+		}
+		if ek.isTransient() {
+			defer c.flush(ek.Handle)
+		}
+		return work(c, ek)
+	})
+}
+
+func (a *Attester) activate(e endorsement, challenge evidence.Challenge) (secret []byte, err error) {
+	err = a.withEK(e, func(c *conn, ek *parentKey) error {
+		ak, err := c.loadBlob(a.ak)
+		if err != nil {
+			return err
+		}
+		defer c.flush(ak.Handle)
+		session := tpm2.PasswordAuth(nil)
+		// The keys of the older templates can be used only by whoever may use their hierarchy.
+		if !ek.public.ObjectAttributes.UserWithAuth {
+			if session, _, err = tpm2.PolicySession(c, ek.public.NameAlg, nonceSize); err != nil {
+				return err
+			}
+			defer c.flush(session.Handle())
+			hierarchy, err := c.endorser(a.endorsementAuth)
+			if err != nil {
+				return err
+			}
+			if _, err := (tpm2.PolicySecret{AuthHandle: hierarchy, PolicySession: session.Handle()}).Execute(c); err != nil {
+				return endorsementError(err)
+			}
+		}
+		opened, err := tpm2.ActivateCredential{
+			ActivateHandle: ak,
+			KeyHandle:      tpm2.AuthHandle{Handle: ek.Handle, Name: ek.Name, Auth: session},
+			CredentialBlob: tpm2.TPM2BIDObject{Buffer: challenge.Credential},
+			Secret:         tpm2.TPM2BEncryptedSecret{Buffer: challenge.Seed},
+		}.Execute(c)
+		if errors.Is(err, tpm2.TPMRCLockout) {
+			return ErrLockout
+		}
+		if err != nil {
+			return fmt.Errorf("opening the issuer's challenge: %w", err)
+		}
+		secret = opened.CertInfo.Buffer
+		return nil
+	})
+	return secret, err
+}
+
+// endorser returns the endorsement hierarchy's authorisation for one command.
+func (c *conn) endorser(password []byte) (hierarchy tpm2.AuthHandle, err error) {
+	hierarchy = tpm2.AuthHandle{Handle: tpm2.TPMRHEndorsement, Auth: tpm2.PasswordAuth(nil)}
+	if len(password) > 0 {
+		hierarchy.Auth, err = c.secretSession(tpm2.Auth(password))
+	}
+	return hierarchy, err
+}
+
+func endorsementError(err error) error {
+	if isAuthFailure(err) {
+		return ErrEndorsementAuth
+	}
+	return err
+}

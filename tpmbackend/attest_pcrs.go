@@ -1,0 +1,54 @@
+package tpmbackend
+
+import (
+	"fmt"
+
+	"github.com/google/go-tpm/tpm2"
+
+	"vcard/internal/evidence"
+	"vcard/tpmbackend/policy"
+)
+
+// ReadPCRs returns values of the SHA-256 bank. It needs no card.
+func ReadPCRs(config Config, numbers []int) (pcrs evidence.PCRs, err error) {
+	err = withTPM(config, func(c *conn) (err error) {
+		pcrs, err = c.readPCRs(numbers)
+		return err
+	})
+	return pcrs, err
+}
+
+// Readings returns what a licence is held against: the TPM's clock in milliseconds, and these PCRs.
+// The clock is good even if the PCRs are not.
+func (b *Backend) Readings(numbers []int) (clock uint64, pcrs evidence.PCRs, err error) {
+	err = b.do(func(c *conn) error {
+		read, err := tpm2.ReadClock{}.Execute(c)
+		if err != nil {
+			return err
+		}
+		clock = read.CurrentTime.ClockInfo.Clock
+		pcrs, err = c.readPCRs(numbers)
+		return err
+	})
+	return clock, pcrs, err
+}
+
+// readPCRs asks for one at a time, as a TPM answers only as many as it likes.
+func (c *conn) readPCRs(numbers []int) (evidence.PCRs, error) {
+	pcrs := evidence.PCRs{}
+	for _, number := range numbers {
+		selection, err := policy.Selection([]int{number})
+		if err != nil {
+			return nil, err
+		}
+		read, err := tpm2.PCRRead{PCRSelectionIn: selection}.Execute(c)
+		if err != nil {
+			return nil, err
+		}
+		if len(read.PCRValues.Digests) != 1 {
+			return nil, fmt.Errorf("%w: the TPM has not allocated PCR %d in it", evidence.ErrEmptyBank, number)
+		}
+		pcrs[number] = read.PCRValues.Digests[0].Buffer
+	}
+	return pcrs, nil
+}
