@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"vcard/internal/card"
+	"vcard/internal/command"
 	"vcard/internal/demo"
 	"vcard/iso7816"
 )
@@ -33,20 +34,20 @@ Your own card, your TPM and the system's pcscd are never touched, and nothing is
 	}
 	flags := addInitFlags(cmd)
 	cmd.Flags().SetInterspersed(false)
-	cmd.RunE = func(cmd *cobra.Command, command []string) error {
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if a.dir != "" || a.tpm != "" {
-			return usageError{errors.New("demo has its own folder and TPM, so it takes neither --dir nor --tpm")}
+			return command.Usage(errors.New("demo has its own folder and TPM, so it takes neither --dir nor --tpm"))
 		}
 		request, err := flags.request(a)
 		if err != nil {
 			return err
 		}
-		return a.demo(cmd.Context(), request, command)
+		return a.demo(cmd.Context(), request, args)
 	}
 	return cmd
 }
 
-func (a *app) demo(ctx context.Context, request card.Request, command []string) (err error) {
+func (a *app) demo(ctx context.Context, request card.Request, args []string) (err error) {
 	plan, err := request.Plan()
 	if err != nil {
 		return err
@@ -76,8 +77,8 @@ func (a *app) demo(ctx context.Context, request card.Request, command []string) 
 	if err := stage.Serve(ctx, server); err != nil {
 		return err
 	}
-	if len(command) > 0 {
-		status, err := stage.Run(command, env, a.ui.Stdin, a.ui.Stdout, a.ui.Stderr)
+	if len(args) > 0 {
+		status, err := stage.Run(args, env, a.ui.Stdin, a.ui.Stdout, a.ui.Stderr)
 		if err != nil {
 			a.ui.Error(err)
 		}

@@ -11,6 +11,7 @@ import (
 
 	"vcard/internal/card"
 	"vcard/internal/cli"
+	"vcard/internal/command"
 	"vcard/internal/store"
 	"vcard/tpmbackend"
 )
@@ -113,7 +114,7 @@ func (a *app) listIndexes() error {
 func (a *app) freeIndex(text string, yes bool) error {
 	number, err := strconv.ParseUint(text, 0, 32)
 	if err != nil {
-		return usageError{fmt.Errorf("--index takes a handle from --list-indexes, and not %q", text)}
+		return command.Usage(fmt.Errorf("--index takes a handle from --list-indexes, and not %q", text))
 	}
 	handle := tpm2.TPMHandle(number)
 	config, err := a.cardConfig()

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"vcard/internal/cli"
+	"vcard/internal/command"
 )
 
 func main() { os.Exit(run()) }
@@ -20,17 +21,6 @@ func main() { os.Exit(run()) }
 type exitStatus int
 
 func (s exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)) }
-
-// usageError is a mistake in the command line itself.
-type usageError struct{ error }
-
-func (e usageError) Unwrap() error { return e.error }
-
-const (
-	statusFailed      = 1
-	statusUsage       = 2
-	statusInterrupted = 130
-)
 
 func run() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -41,23 +31,12 @@ func run() int {
 
 	err := keepMemoryPrivate()
 	if err == nil {
-		err = errors.Join(execute(ctx, &app{ui: ui}, os.Args[1:]), ui.OutputErr())
-	}
-	if err == nil {
-		return 0
+		err = command.Execute(ctx, ui, newRootCommand(&app{ui: ui}), os.Args[1:])
 	}
 	if status, ok := errors.AsType[exitStatus](err); ok {
 		return int(status)
 	}
-	if ctx.Err() != nil && errors.Is(err, context.Canceled) {
-		ui.Error(errors.New("interrupted"))
-		return statusInterrupted
-	}
-	ui.Error(withRemedy(err))
-	if _, ok := errors.AsType[usageError](err); ok {
-		return statusUsage
-	}
-	return statusFailed
+	return command.Report(ctx, ui, withRemedy(err))
 }
 
 // keepMemoryPrivate rules out core dumps, and ptrace by the user's other programs: PINs and logins pass through here.

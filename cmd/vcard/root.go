@@ -2,12 +2,10 @@ package main
 
 import (
 	"context"
-	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"vcard/internal/card"
-	"vcard/internal/cli"
 )
 
 // Each command's file adds to these in its init function, and nothing changes them afterwards.
@@ -42,9 +40,7 @@ VCARD_NEW_PIN and VCARD_OWNER_AUTH. They are never arguments.`,
 		Example: `  vcard demo     try a throwaway card, with no TPM
   vcard init     make a card
   vcard serve    put it in the reader`,
-		Version:       version(),
-		SilenceErrors: true,
-		SilenceUsage:  true,
+		Version: version(),
 	}
 	root.SetVersionTemplate("vcard {{.Version}}\n")
 	flags := root.PersistentFlags()
@@ -56,54 +52,4 @@ VCARD_NEW_PIN and VCARD_OWNER_AUTH. They are never arguments.`,
 		root.AddCommand(command(a))
 	}
 	return root
-}
-
-func execute(ctx context.Context, a *app, args []string) error {
-	root := newRootCommand(a)
-	root.SetArgs(args)
-	root.SetIn(a.ui.Stdin)
-	root.SetOut(a.ui.Stdout)
-	root.SetErr(a.ui.Stderr)
-	root.InitDefaultCompletionCmd(args...)
-	started := false
-	watchStart(root, &started)
-	command, err := root.ExecuteContextC(ctx)
-	if err != nil && !started {
-		return cli.Hint(usageError{err}, fmt.Sprintf("see `%s --help`", command.CommandPath()))
-	}
-	return err
-}
-
-// watchStart lets execute tell a mistake in the command line from a command that ran and failed.
-// It also makes a group refuse an unknown subcommand, where cobra would print its help and succeed.
-func watchStart(command *cobra.Command, started *bool) {
-	if run := command.RunE; run != nil {
-		command.RunE = func(cmd *cobra.Command, args []string) error {
-			*started = true
-			return run(cmd, args)
-		}
-	} else if command.HasSubCommands() {
-		command.Args = noSuchSubcommand
-		command.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
-	}
-	for _, sub := range command.Commands() {
-		watchStart(sub, started)
-	}
-}
-
-func noSuchSubcommand(cmd *cobra.Command, args []string) error {
-	if len(args) == 0 {
-		return nil
-	}
-	err := fmt.Errorf("%s has no command %q", cmd.CommandPath(), args[0])
-	cmd.SuggestionsMinimumDistance = 2
-	if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
-		return cli.Hint(err, fmt.Sprintf("did you mean `%s %s`?", cmd.CommandPath(), near[0]))
-	}
-	return err
-}
-
-// completeWith offers a flag's values to the shell.
-func completeWith(cmd *cobra.Command, flag string, values ...string) {
-	_ = cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp))
 }

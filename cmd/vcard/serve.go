@@ -5,11 +5,13 @@ import (
 	"fmt"
 	"net"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"vcard/internal/card"
+	"vcard/internal/command"
 	"vcard/internal/pcscd"
 	"vcard/internal/serve"
 	"vcard/vpcd"
@@ -51,7 +53,11 @@ serve waits for the reader and reconnects to it, and follows what other vcard co
 
 func (a *app) serve(ctx context.Context, f serveFlags) error {
 	if f.loginLifetime < minLoginLifetime || f.loginLifetime > maxLoginLifetime {
-		return usageError{fmt.Errorf("--login-lifetime must be between %v and %.0fh", minLoginLifetime, maxLoginLifetime.Hours())}
+		return command.Usage(fmt.Errorf("--login-lifetime must be between %v and %.0fh", minLoginLifetime, maxLoginLifetime.Hours()))
+	}
+	// A second guard beside keepMemoryPrivate. It is not for demo, whose command would inherit it.
+	if err := syscall.Setrlimit(syscall.RLIMIT_CORE, &syscall.Rlimit{}); err != nil {
+		return fmt.Errorf("switching off core dumps: %w", err)
 	}
 	cardConfig, err := a.cardConfig()
 	if err != nil {
@@ -87,7 +93,7 @@ func (a *app) connector(address string) (vpcd.Connector, error) {
 		_, err = net.LookupPort("tcp", port)
 	}
 	if err != nil {
-		return nil, usageError{fmt.Errorf("--connect takes HOST:PORT, such as %s, and not %q", vpcd.DefaultAddress, address)}
+		return nil, command.Usage(fmt.Errorf("--connect takes HOST:PORT, such as %s, and not %q", vpcd.DefaultAddress, address))
 	}
 	if host != "" && host != "localhost" && !net.ParseIP(host).IsLoopback() {
 		a.ui.Warnf("PINs cross the connection to %s in the clear", address)

@@ -1,0 +1,126 @@
+package lifecycle_test
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"vcard/test/rig"
+)
+
+func TestCommandLineEndsServesLogins(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t)
+	card := r.Connect()
+	exchange(t, card, verifyCommand(1, rig.PIN), "9000")
+	r.Run("vcard", "status")
+	exchange(t, card, askLogin, "9000")
+
+	// The connection lasts, so the card was not presented anew.
+	r.With("VCARD_PIN="+wrongPIN, "VCARD_NEW_PIN=1111").Fail("vcard", "pin", "change")
+	exchange(t, card, askLogin, "63C2")
+	exchange(t, card, verifyCommand(1, rig.PIN), "9000")
+	r.With("VCARD_NEW_PIN=1111").Run("vcard", "pin", "change")
+	exchange(t, card, askLogin, "63C3")
+	exchange(t, card, verifyCommand(1, "1111"), "9000")
+	r.With("VCARD_NEW_PIN=2222").Run("vcard", "pin", "unblock")
+	exchange(t, card, askLogin, "63C3")
+}
+
+func TestLoginRunsOut(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t, rig.ServeFlags("--login-lifetime", "1s"))
+	card := r.Connect()
+	exchange(t, card, verifyCommand(1, rig.PIN), "9000")
+	r.Await("the login to run out", func() bool { return card.Send(askLogin) == "63C3" })
+}
+
+func TestEjectAndInsert(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t, rig.ServeFlags("--ejected"))
+	if r.Present() {
+		t.Fatal("serve --ejected put the card in")
+	}
+	r.Run("vcard", "insert")
+	card := r.Connect()
+	exchange(t, card, verifyCommand(1, rig.PIN), "9000")
+	r.Run("vcard", "eject")
+	r.Run("vcard", "eject")
+	if _, err := card.TryTransmit([]byte{0, 0x20, 0, 1}); err == nil || r.Present() {
+		t.Fatal("an ejected card is still there")
+	}
+	r.Expect(r.Run("vcard", "status"), "ejected")
+	r.Run("vcard", "insert")
+	exchange(t, r.Connect(), askLogin, "63C3")
+
+	r.Expect(r.Fail("vcard", "serve", "--connect", r.PCSCD.Slot(1)), "already being served")
+	check(t, r.PCSCD.Stop())
+	r.Expect(r.Fail("vcard", "insert"), "the reader cannot be reached")
+}
+
+func TestServeFollowsTheFolder(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t)
+	path := filepath.Join(r.Dir, "card.json")
+	whole, err := os.ReadFile(path)
+	check(t, err)
+	r.WriteFile("card/card.json", whole[:100])
+	r.Await("serve to miss the card", func() bool { return strings.Contains(r.ServeLog(), "damaged") })
+	r.Expect(r.Fail("vcard", "insert"), "damaged", "put the file back from a copy")
+	if now := r.ReadFile("card/card.json"); !bytes.Equal(now, whole[:100]) {
+		t.Error("the damaged file was overwritten")
+	}
+	r.WriteFile("card/card.json", whole)
+	r.Await("the card to come back by itself", r.Present)
+	signs(r, authKey, rig.PIN)
+
+	r.Run("vcard", "destroy", "--yes")
+	r.Run("vcard", "init", "--label", "TEST successor")
+	r.Expect(r.Run("pkcs11-tool", "--list-token-slots"), "TEST successor")
+}
+
+func TestFolderWithALongPath(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t, rig.NoCard())
+	r.Dir = r.Path(strings.Repeat("long ", 40) + "/card")
+	r = r.With("VCARD_DIR=" + r.Dir)
+	r.Run("vcard", "init")
+	r.Serve()
+	r.StopServe()
+	if left, err := os.ReadDir(r.Dir); err != nil || len(left) != 1 {
+		t.Errorf("serve left %v: %v", left, err)
+	}
+}
+
+func TestTraceNamesCommandsAndNoSecret(t *testing.T) {
+	t.Parallel()
+	const pin, newPIN, puk = "tr4c3pin", "n3wtr4c3", "tr4c3puk"
+	r := rig.New(t, rig.Env("VCARD_PIN="+pin, "VCARD_PUK="+puk), rig.ServeFlags("--trace"))
+	signs(r, authKey, pin)
+	r.Run("pkcs15-tool", unblockPIN(puk, newPIN)...)
+	r.Expect(r.Run("cat", fmt.Sprintf("/proc/%d/limits", r.ServePID())), "Max core file size        0                    0")
+	r.StopServe()
+	r.Expect(r.ServeLog(), "00 20 00 01 VERIFY: 9000", "tpm PolicySecret", "tpm Sign")
+
+	everything := strings.ToLower(strings.ReplaceAll(r.ServeLog(), " ", "") + string(r.ReadFile("card/card.json")))
+	for _, secret := range []string{pin, newPIN, puk} {
+		if strings.Contains(everything, secret) || strings.Contains(everything, fmt.Sprintf("%x", secret)) {
+			t.Errorf("%s is in the trace or the card's file", secret)
+		}
+	}
+}
+
+func TestLostTPMIsAFaultAndNoWrongPIN(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t)
+	card := r.Connect()
+	r.TPM.Kill()
+	exchange(t, card, verifyCommand(1, rig.PIN), "6F00")
+	r.Await("the cause in the log", func() bool { return strings.Contains(r.ServeLog(), "warning: VERIFY failed: ") })
+	r.TPM.Restart()
+	exchange(t, card, askLogin, "63C3")
+	exchange(t, card, verifyCommand(1, rig.PIN), "9000")
+}
