@@ -143,3 +143,22 @@ func TestTrace(t *testing.T) {
 		t.Errorf("got:\n%s", strings.Join(lines, "\n"))
 	}
 }
+
+func TestLoginThatRanOutIsReportedAsGone(t *testing.T) {
+	f := newFixture(t)
+	f.add(dataFile(1, []byte{1}))
+	f.run(verifyPIN, "00A4000C 02 0001", "00D60000 01 02")
+	f.backend.lastLogin.Close()
+	f.expect("00200001", apdu.TriesLeft(3))
+	f.expect("00D60000 01 03", apdu.NotVerified)
+}
+
+func TestKeyThatTheTPMLacksLeavesTheFileEmpty(t *testing.T) {
+	f := newFixture(t)
+	file := f.addKeyFile(1, iso7816.RSA3072)
+	f.run(verifyPIN, "00A4000C 02 0001")
+	f.expect("00460000", apdu.FunctionUnsupported)
+	if file.Key != nil || f.saves != 0 {
+		t.Errorf("the file holds %v after %d saves", file.Key, f.saves)
+	}
+}

@@ -34,13 +34,16 @@ type fixture struct {
 // spy counts the calls that cost a TPM command, and keeps the secrets that pass in order to see them wiped.
 type spy struct {
 	iso7816.Backend
-	calls   int
-	secrets [][]byte
+	calls     int
+	secrets   [][]byte
+	lastLogin iso7816.Login
 }
 
 func (s *spy) Verify(reference byte, pin []byte) (iso7816.Login, error) {
 	s.calls, s.secrets = s.calls+1, append(s.secrets, pin)
-	return s.Backend.Verify(reference, pin)
+	login, err := s.Backend.Verify(reference, pin)
+	s.lastLogin = login
+	return login, err
 }
 
 func (s *spy) TriesLeft(reference byte) (int, error) {
