@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
@@ -12,20 +13,27 @@ import (
 )
 
 func newKeyGenerateCommand(a *app) *cobra.Command {
-	var label, keyType string
+	var label, service, keyType string
 	cmd := &cobra.Command{
-		Use:   "generate --label LABEL",
+		Use:   "generate --label LABEL | --service NAME",
 		Short: "Make a key in the TPM",
 		Long: `Make a key in the TPM, which it never leaves. The PIN guards it. It signs, and decrypts or does ECDH.
-It gets a self-signed certificate, since some applications hide a key that has none.`,
-		Example: "  vcard key generate --label work --key rsa2048",
+It gets a self-signed certificate, since some applications hide a key that has none.
+
+With --service, on a card from an issuer, the key only signs, needs the licence too, and gets a certificate
+from the issuer that names nobody. Give each service its own, and they cannot link you by certificate.`,
+		Example: "  vcard key generate --label work --key rsa2048\n  vcard key generate --service library.example",
 		Args:    cobra.NoArgs,
 		RunE: a.onCard(func(ctx context.Context, c *card.Card, _ []string) error {
 			if iso7816.KeyType(keyType).Bits() == 0 {
 				return fmt.Errorf("--key %q is not one of p256, p384, rsa2048 and rsa3072", keyType)
 			}
+			label = cmp.Or(label, service)
 			if err := checkNewKey(c, label); err != nil {
 				return err
+			}
+			if service != "" {
+				return withIssuerRemedy(a.addServiceKey(ctx, c, label, iso7816.KeyType(keyType)))
 			}
 			return a.addKey(ctx, c, label, iso7816.KeyType(keyType), func(spec iso7816.KeySpec) (profile.Credential, error) {
 				defer a.ui.Progress(fmt.Sprintf("the TPM is making the %s key", spec.Type))()
@@ -35,6 +43,8 @@ It gets a self-signed certificate, since some applications hide a key that has n
 		}),
 	}
 	addLabelFlag(cmd, &label)
+	cmd.Flags().StringVar(&service, "service", "", "get a pseudonymous certificate for the service of this `name`, which is the default label")
+	completeWith(cmd, "service")
 	cmd.Flags().StringVar(&keyType, "key", string(iso7816.P256), "the key's `type`: p256, p384, rsa2048 or rsa3072")
 	completeWith(cmd, "key", string(iso7816.P256), string(iso7816.P384), string(iso7816.RSA2048), string(iso7816.RSA3072))
 	return cmd

@@ -13,23 +13,22 @@ import (
 )
 
 // ServiceSpec describes a service key: it signs, under the licence and under the PIN of the authentication key.
-// An empty keyType is the profile's first.
 func ServiceSpec(c *card.Card, keyType iso7816.KeyType) (iso7816.KeySpec, error) {
 	if _, err := parseRecord(c.Enrolment()); err != nil {
 		return iso7816.KeySpec{}, err
 	}
-	usual := c.Profile().KeyTypes[0]
-	if keyType == "" {
-		keyType = usual
-	}
 	// The holder may have deleted that key, but the plan still knows its PIN.
-	plan, err := c.Profile().Plan(usual, false)
+	plan, err := c.Profile().Plan(c.Profile().KeyTypes[0], false)
 	return iso7816.KeySpec{Type: keyType, Usage: iso7816.UsageSign, PIN: plan.Auth.PIN, Licensed: true}, err
 }
 
-// CertifyServiceKey gets a pseudonymous certificate for a key made to ServiceSpec, and stores nothing.
+// NewServiceKey makes a key to a ServiceSpec and gets a pseudonymous certificate for it. It stores nothing.
 // The chain is empty if an external CA has yet to answer: a renewal then brings it.
-func CertifyServiceKey(ctx context.Context, c *card.Card, key *iso7816.Key, login iso7816.Login) (profile.Credential, error) {
+func NewServiceKey(ctx context.Context, c *card.Card, spec iso7816.KeySpec, login iso7816.Login) (profile.Credential, error) {
+	key, err := c.TPM().GenerateKey(spec)
+	if err != nil {
+		return profile.Credential{}, err
+	}
 	credential := profile.Credential{Key: key}
 	r, err := parseRecord(c.Enrolment())
 	if err != nil {
