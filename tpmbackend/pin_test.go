@@ -88,7 +88,6 @@ func TestLoginEnds(t *testing.T) {
 			"logout":      iso7816.Login.Close,
 			"wrong guess": func(iso7816.Login) { c.guessesWrong(userPIN, 2) },
 			"unblock":     func(iso7816.Login) { succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nil)) },
-			"TPM reset":   func(iso7816.Login) { tpm.Restart() },
 		} {
 			t.Log(name)
 			login := c.login(userPIN, pinValue)
@@ -104,6 +103,19 @@ func TestLoginEnds(t *testing.T) {
 		c.refusesToSign(c.key, c.login(signaturePIN, signatureValue), iso7816.ErrNotVerified)
 		c.refusesToSign(c.key, c.login(thePUK, pukValue), iso7816.ErrNotVerified)
 	})
+}
+
+func TestResetOfTheTPMEndsALogin(t *testing.T) {
+	c := newCard(t, tpmtest.Swtpm(t))
+	login := c.login(userPIN, pinValue)
+	c.signs(c.key, login)
+	c.tpm.Restart()
+	c.refusesToSign(c.key, login, iso7816.ErrNotVerified)
+	if login.Valid() {
+		t.Error("the login claims to be valid")
+	}
+	c.hasTries(userPIN, 3)
+	c.signs(c.key, c.login(userPIN, pinValue))
 }
 
 func TestSignaturePINSignsOnce(t *testing.T) {

@@ -1,0 +1,266 @@
+package tpmbackend_test
+
+import (
+	"bytes"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"fmt"
+	"testing"
+
+	"github.com/google/go-tpm/tpm2"
+
+	"vcard/internal/tpmcmd"
+	"vcard/internal/tpmtest"
+	"vcard/iso7816"
+	"vcard/tpmbackend"
+	"vcard/tpmbackend/policy"
+)
+
+func TestNoKeyIsUsedWithoutItsPIN(t *testing.T) {
+	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
+		c := newCard(t, tpm)
+		c.asOwner(func(o *owner) {
+			o.isRefused("an empty password", o.sign(tpm2.PasswordAuth(nil)), tpm2.TPMRCAuthUnavailable)
+			o.isRefused("an empty policy", o.sign(o.session), tpm2.TPMRCPolicyFail)
+			o.allow(tpm2.TPMCCSign)
+			o.isRefused("the policy less its PIN", o.sign(o.session), tpm2.TPMRCPolicyFail)
+			o.restart()
+			o.isRefused("another PIN", o.signWith(o.index(signaturePIN).Handle, signatureValue, policy.Use), tpm2.TPMRCPolicyFail)
+			o.isRefused("the PUK", o.signWith(o.index(thePUK).Handle, pukValue, policy.Use), tpm2.TPMRCPolicyFail)
+			o.isRefused("a proof for a PIN change", o.signWith(o.index(userPIN).Handle, pinValue, policy.Change), tpm2.TPMRCPolicyFail)
+			succeed(t, o.signWith(o.index(userPIN).Handle, pinValue, policy.Use))
+
+			public, private := splitBlob(t, c.key)
+			opened, err := tpm2.Unmarshal[tpm2.TPMTPublic](public)
+			succeed(t, err)
+			opened.ObjectAttributes.UserWithAuth = true
+			o.isRefused("an edited key", o.load(tpm2.Marshal(opened), private), tpm2.TPMRCIntegrity)
+
+			changed, err := tpm2.ObjectChangeAuth{ObjectHandle: o.key, ParentHandle: o.storageKey(), NewAuth: tpm2.TPM2BAuth{Buffer: wrongValue}}.Execute(o)
+			succeed(t, err)
+			succeed(t, o.load(public, changed.OutPrivate.Buffer))
+			o.isRefused("a password of the owner's choice", o.sign(tpm2.PasswordAuth(wrongValue)), tpm2.TPMRCAuthUnavailable)
+		})
+	})
+}
+
+func TestGuessesInOnePolicySessionAreCounted(t *testing.T) {
+	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
+		c := newCard(t, tpm)
+		c.asOwner(func(o *owner) {
+			for n := range 250 {
+				want := tpm2.TPMRCAuthUnavailable
+				if n < 3 {
+					want = tpm2.TPMRCBadAuth
+				}
+				o.isRefused(fmt.Sprint("guess ", n), o.guess(o.index(userPIN).Handle, fmt.Appendf(nil, "%04d", n), policy.Use), want)
+			}
+			o.isRefused("the right PIN, too late", o.signWith(o.index(userPIN).Handle, pinValue, policy.Use), tpm2.TPMRCAuthUnavailable)
+		})
+		if failures := tpm.Property(t, tpm2.TPMPTLockoutCounter); failures != 0 {
+			t.Errorf("the TPM-wide lockout counts %d failures", failures)
+		}
+		tpm.Restart()
+		c.isBlocked(userPIN, pinValue)
+	})
+}
+
+// A session bound to an index takes its auth value into the session key, with no check at the start.
+func TestBoundSessionIsNoWayToGuess(t *testing.T) {
+	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
+		c := newCard(t, tpm)
+		c.block(userPIN, 3)
+		c.asOwner(func(o *owner) {
+			index := o.current(o.index(userPIN).Handle)
+			try := func(value []byte) string {
+				_, err := tpm2.NVRead{
+					AuthHandle: tpm2.AuthHandle{Handle: tpm2.TPMRHOwner, Auth: tpm2.HMAC(tpm2.TPMAlgSHA256, 16, tpm2.Bound(index.Handle, index.Name, value))},
+					NVIndex:    index, Size: policy.CounterSize,
+				}.Execute(o)
+				return fmt.Sprint(err)
+			}
+			if right, wrong := try(pinValue), try(wrongValue); right != wrong {
+				t.Errorf("the TPM tells the right PIN (%s) from a wrong one (%s)", right, wrong)
+			}
+		})
+	})
+}
+
+func TestOnlyThePUKUnblocks(t *testing.T) {
+	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
+		c := newCard(t, tpm)
+		c.block(userPIN, 3)
+		c.asOwner(func(o *owner) {
+			pin, other, puk := o.index(userPIN), o.index(signaturePIN), o.index(thePUK)
+			named, grants := o.current(pin.Handle), o.state.PINs[0]
+			o.isRefused("the owner writes", o.restoreTries(pin.Handle, byOwner), tpm2.TPMRCNVAuthorization)
+			o.isRefused("the PIN writes", o.restoreTries(pin.Handle, authorised(named, tpm2.PasswordAuth(pinValue))), tpm2.TPMRCAuthUnavailable)
+			o.isRefused("the PIN replaces itself", tpmcmd.NVChangeAuth(o, named, nextValue, tpm2.PasswordAuth(pinValue)), tpm2.TPMRCAuthType)
+			o.isRefused("the change grant", o.run(pin.ChangeGrant().Policy(grants.Change), pinValue), tpm2.TPMRCAuthUnavailable)
+			o.isRefused("a wrong PUK", o.run(pin.RestoreGrant(puk).Policy(grants.Restore), wrongValue), tpm2.TPMRCBadAuth)
+			o.isRefused("another PIN for the PUK", o.run(pin.RestoreGrant(other).Policy(grants.Restore), signatureValue), tpm2.TPMRCSignature)
+
+			succeed(t, o.run(other.ChangeGrant().Policy(o.state.PINs[1].Change), signatureValue))
+			o.isRefused("another PIN's grant", tpmcmd.NVChangeAuth(o, named, nextValue, o.session), tpm2.TPMRCPolicyFail)
+			o.isRefused("a change grant for a write", o.restoreTriesByPolicy(other.Handle), tpm2.TPMRCPolicyCC)
+
+			forger, forged := newAuthority(t)
+			posing := policy.Index{Handle: pin.Handle, Birth: forged}
+			signature, err := posing.RestoreGrant(other).Sign(forger)
+			succeed(t, err)
+			succeed(t, o.run(posing.RestoreGrant(other).Policy(signature), signatureValue))
+			o.isRefused("a grant by another key", o.restoreTriesByPolicy(pin.Handle), tpm2.TPMRCPolicyFail)
+
+			_, err = tpmcmd.Command{Code: tpm2.TPMCCDictionaryAttackLockReset, Handles: []tpm2.NamedHandle{{Handle: tpm2.TPMRHLockout}}, Sessions: []tpm2.Session{tpm2.PasswordAuth(nil)}}.Execute(o)
+			succeed(t, err)
+		})
+		c.isBlocked(userPIN, pinValue)
+		c.asOwner(func(o *owner) {
+			succeed(t, o.run(o.index(userPIN).RestoreGrant(o.index(thePUK)).Policy(o.state.PINs[0].Restore), pukValue))
+			succeed(t, o.restoreTriesByPolicy(o.index(userPIN).Handle))
+		})
+		c.hasTries(userPIN, 3)
+	})
+}
+
+func TestIndexHasNoBranchThatIsOpenOrTakesItsAuthValue(t *testing.T) {
+	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
+		c := newCard(t, tpm)
+		c.block(userPIN, 3)
+		c.asOwner(func(o *owner) {
+			named := o.current(o.index(userPIN).Handle)
+			read := func(by tpm2.AuthHandle) error {
+				_, err := tpm2.NVRead{AuthHandle: by, NVIndex: named, Size: policy.CounterSize}.Execute(o)
+				return err
+			}
+			succeed(t, read(byOwner))
+			o.isRefused("a read with the PIN", read(authorised(named, tpm2.PasswordAuth(pinValue))), tpm2.TPMRCAuthUnavailable)
+			o.allow(tpm2.TPMCCNVRead)
+			o.isRefused("a read by policy", read(authorised(named, o.session)), tpm2.TPMRCAuthUnavailable)
+
+			for code, auth := range map[tpm2.TPMCC]tpm2.AuthOption{tpm2.TPMCCPolicyAuthValue: tpm2.Auth(pinValue), tpm2.TPMCCPolicyPassword: tpm2.Password(pinValue)} {
+				session, closeSession, err := tpm2.PolicySession(o, tpm2.TPMAlgSHA256, 16, auth)
+				succeed(t, err)
+				succeed(t, tpmcmd.Policy(o, session.Handle(), code, nil))
+				o.isRefused("a proof by policy", o.guessWith(named.Handle, session, policy.Use), tpm2.TPMRCAuthUnavailable)
+				_, err = tpm2.PolicyCommandCode{PolicySession: session.Handle(), Code: tpm2.TPMCCNVChangeAuth}.Execute(o)
+				succeed(t, err)
+				o.isRefused("a change by the auth value", tpmcmd.NVChangeAuth(o, named, nextValue, session), tpm2.TPMRCPolicyFail)
+				succeed(t, closeSession())
+			}
+		})
+		c.isBlocked(userPIN, pinValue)
+	})
+}
+
+func TestRecreatedIndexOpensNoKey(t *testing.T) {
+	for _, retries := range []tpmbackend.Retries{tpmbackend.RetriesTPM, tpmbackend.RetriesLockout} {
+		t.Run(string(retries), func(t *testing.T) {
+			tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) { recreateIndex(t, tpm, retries) })
+		})
+	}
+}
+
+func recreateIndex(t *testing.T, tpm *tpmtest.TPM, retries tpmbackend.Retries) {
+	spec := cardSpec()
+	spec.Retries = retries
+	c := createCard(t, tpm, tpmbackend.Config{Open: tpm.Open}, spec)
+	c.asOwner(func(o *owner) {
+		pin := o.index(userPIN)
+		_, err := tpm2.NVDefineSpace{AuthHandle: tpm2.TPMRHOwner, PublicInfo: tpm2.New2B(policy.Index{Handle: 0x01500000}.Public(true))}.Execute(o)
+		o.isRefused("an index that is born written", err, tpm2.TPMRCAttributes)
+
+		o.replant(pin.Public(false), wrongValue)
+		o.isRefused("the same index, unwritten", o.signWith(pin.Handle, wrongValue, policy.Use), tpm2.TPMRCAuthUnavailable, tpm2.TPMRCPolicyFail)
+		o.isRefused("the owner's first write", o.restoreTries(pin.Handle, byOwner), tpm2.TPMRCNVAuthorization)
+		forger, _ := newAuthority(t)
+		o.isRefused("a first write signed by another key", o.run(pin.FirstWrite(forger), nil), tpm2.TPMRCSignature)
+		succeed(t, o.run(pin.RestoreGrant(o.index(thePUK)).Policy(o.state.PINs[0].Restore), pukValue))
+		o.isRefused("an unblock as the first write", o.restoreTriesByPolicy(pin.Handle), tpm2.TPMRCPolicyFail)
+
+		o.restart()
+		writable := pin.Public(false)
+		writable.Attributes.OwnerWrite = true
+		o.replant(writable, wrongValue)
+		succeed(t, o.restoreTries(pin.Handle, byOwner))
+		o.isRefused("an index that the owner can write", o.signWith(pin.Handle, wrongValue, policy.Use), tpm2.TPMRCPolicyFail)
+	})
+	_, err := c.Verify(userPIN, pinValue)
+	fail(t, err, tpmbackend.ErrIndexGone)
+	fail(t, c.Check(), tpmbackend.ErrIndexGone)
+}
+
+func TestRecreatedPUKUnblocksNothing(t *testing.T) {
+	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
+		c := newCard(t, tpm)
+		c.block(userPIN, 3)
+		c.asOwner(func(o *owner) {
+			puk := o.index(thePUK)
+			writable := puk.Public(false)
+			writable.Attributes.OwnerWrite = true
+			o.replant(writable, wrongValue)
+			succeed(t, o.restoreTries(puk.Handle, byOwner))
+			o.isRefused("the planted PUK", o.run(o.index(userPIN).RestoreGrant(puk).Policy(o.state.PINs[0].Restore), wrongValue), tpm2.TPMRCValue)
+		})
+		c.isBlocked(userPIN, pinValue)
+	})
+}
+
+// A design that resets a counter by re-creating it works once or twice at most.
+func TestTriesComeBackAnyNumberOfTimes(t *testing.T) {
+	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
+		c := newCard(t, tpm)
+		for range 8 {
+			c.block(userPIN, 3)
+			succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nil))
+			c.guessesWrong(userPIN, 2)
+			c.signs(c.key, c.login(userPIN, pinValue))
+		}
+	})
+}
+
+func TestKeysNeverLeave(t *testing.T) {
+	outside, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	succeed(t, err)
+	scalar, err := outside.Bytes()
+	succeed(t, err)
+	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
+		c := newCard(t, tpm)
+		// With both usages, the policy names no command.
+		spec := iso7816.KeySpec{Type: iso7816.P256, Usage: bothUsages, PIN: userPIN}
+		imported, err := c.ImportKey(spec, outside)
+		succeed(t, err)
+		if bytes.Contains(imported.Blob, scalar) {
+			t.Fatal("the blob holds the key in clear")
+		}
+		for _, c.key = range []*iso7816.Key{c.generate(spec), imported} {
+			c.asOwner(func(o *owner) {
+				duplicate := func(auth tpm2.Session) error {
+					_, err := tpm2.Duplicate{ObjectHandle: authorised(o.key, auth), NewParentHandle: tpm2.TPMRHNull, Symmetric: tpm2.TPMTSymDef{Algorithm: tpm2.TPMAlgNull}}.Execute(o)
+					return err
+				}
+				o.isRefused("a password", duplicate(tpm2.PasswordAuth(nil)), tpm2.TPMRCAuthType)
+				succeed(t, o.guess(o.index(userPIN).Handle, pinValue, policy.Use))
+				o.isRefused("the PIN", duplicate(o.session), tpm2.TPMRCPolicyFail)
+				o.allow(tpm2.TPMCCDuplicate)
+				o.isRefused("the PIN and the command", duplicate(o.session), tpm2.TPMRCPolicyFail)
+			})
+		}
+		other := newCard(t, tpmtest.Swtpm(t))
+		other.asOwner(func(o *owner) {
+			o.isRefused("another TPM", o.load(splitBlob(t, imported)), tpm2.TPMRCIntegrity)
+		})
+	})
+}
+
+func TestSigningKeyDoesNothingElse(t *testing.T) {
+	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
+		newCard(t, tpm).asOwner(func(o *owner) {
+			succeed(t, o.guess(o.index(userPIN).Handle, pinValue, policy.Use))
+			o.allow(tpm2.TPMCCSign)
+			_, err := tpm2.ECDHZGen{KeyHandle: authorised(o.key, o.session), InPoint: tpm2.New2B(tpm2.TPMSECCPoint{})}.Execute(o)
+			o.isRefused("ECDH", err, tpm2.TPMRCPolicyCC)
+		})
+	})
+}
