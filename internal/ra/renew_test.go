@@ -1,0 +1,108 @@
+package ra
+
+import (
+	"encoding/hex"
+	"math"
+	"slices"
+	"testing"
+	"time"
+
+	"vcard/internal/issuerdb"
+	"vcard/internal/issuerdb/dbtest"
+	"vcard/internal/protocol"
+	"vcard/tpmbackend/policy"
+)
+
+func (c softCard) renew(t *testing.T, r *replica, clock uint64) (*protocol.Renewal, error) {
+	return r.Renew(t.Context(), c.answer(must(r.Nonce(t.Context(), c.serial)), clock))
+}
+
+func TestDeadlineCountsFromTheQuotedClock(t *testing.T) {
+	i, r := onSQLite(t)
+	card := i.softCard(issuerdb.Terms{Licence: 90 * time.Second})
+	before := time.Now().Truncate(time.Millisecond)
+	licence := must(card.renew(t, r, 5000)).Licence
+	check(t, r.ra.issuerOf(card.serial).VerifyLicence(licence))
+	granted := licence.NotAfter.Add(-90 * time.Second)
+	if licence.Deadline != 95_000 || licence.Epoch != 0 || granted.Before(before) || granted.After(time.Now()) {
+		t.Errorf("the licence is %+v", licence)
+	}
+	_, err := card.renew(t, r, math.MaxUint64-1000)
+	expectRefusal(t, err, protocol.CodeEvidence, "end of its range")
+}
+
+func TestRenewalRefuses(t *testing.T) {
+	dbtest.Each(t, func(t *testing.T, location string) {
+		i, ctx := newIssuer(t, location), t.Context()
+		a, b := i.start(), i.start()
+		card, other := i.softCard(issuerdb.Terms{}), i.softCard(issuerdb.Terms{})
+		nonce := func(c softCard) []byte { return must(a.Nonce(ctx, c.serial)) }
+		refused := func(request protocol.RenewRequest, code protocol.Code, words string) {
+			t.Helper()
+			_, err := b.Renew(ctx, request)
+			expectRefusal(t, err, code, words)
+		}
+
+		request := card.answer(nonce(card), 1)
+		must(a.Renew(ctx, request))
+		refused(request, protocol.CodeStale, "has been used")
+		request.Nonce = nonce(card)
+		refused(request, protocol.CodeEvidence, "nonce")
+		refused(card.answer(nonce(other), 1), protocol.CodeStale, "gave this card")
+		prolonged := nonce(card)
+		prolonged[0]++
+		refused(card.answer(prolonged, 1), protocol.CodeStale, "gave this card")
+
+		impostor := other
+		impostor.serial = card.serial
+		refused(impostor.answer(nonce(card), 1), protocol.CodeEvidence, "not signed by the enrolled TPM")
+		impostor.serial = random(len(card.serial))
+		refused(impostor.answer(nonce(impostor), 1), protocol.CodeUnknownCard, "no card")
+
+		request = card.answer(nonce(card), 1)
+		i.wait(protocol.NonceLife)
+		refused(request, protocol.CodeStale, "older than")
+
+		request = card.answer(nonce(card), 1)
+		must(i.db.Revoke(ctx, i.by(), hex.EncodeToString(card.serial), issuerdb.ReasonUnspecified))
+		refused(request, protocol.CodeRevoked, "revoked")
+		must(other.renew(t, b, 1))
+	})
+}
+
+func TestApprovalsAndEpochs(t *testing.T) {
+	dbtest.Each(t, func(t *testing.T, location string) {
+		i, ctx := newIssuer(t, location), t.Context()
+		r := i.start()
+		cards := []softCard{i.softCard(issuerdb.Terms{BindPlatform: true}), i.softCard(issuerdb.Terms{BindPlatform: true})}
+		expect := func(epoch uint64, want ...issuerdb.Approval) (licence policy.Licence) {
+			t.Helper()
+			for _, card := range cards {
+				licence = must(card.renew(t, r, 1)).Licence
+				check(t, r.ra.issuerOf(card.serial).VerifyLicence(licence))
+				if licence.Epoch != epoch || !slices.EqualFunc(licence.Approvals, want, func(got policy.Approval, want issuerdb.Approval) bool {
+					return slices.Equal(got.PCRs, want.PCRs) && slices.Equal(got.Digest, want.Digest)
+				}) {
+					t.Fatalf("got %+v, want epoch %d with %+v", licence, epoch, want)
+				}
+			}
+			i.wait(time.Second)
+			return licence
+		}
+		current, ahead := issuerdb.Approval{PCRs: []int{0, 7}, Digest: random(32)}, issuerdb.Approval{PCRs: []int{7}, Digest: random(32)}
+
+		// With nothing approved, a bound card must not get the epoch that means any platform.
+		expect(1)
+		check(t, i.db.Approve(ctx, i.by(), current))
+		expect(1, current)
+		check(t, i.db.Approve(ctx, i.by(), ahead))
+		old := expect(1, current, ahead)
+		must(i.db.Withdraw(ctx, i.by(), current.ID()))
+		mixed := expect(2, ahead)
+		if mixed.Approvals = old.Approvals[:1]; r.ra.issuerOf(cards[1].serial).VerifyLicence(mixed) == nil {
+			t.Error("a withdrawn approval fits a new licence")
+		}
+		check(t, i.db.Approve(ctx, i.by(), current))
+		expect(2, ahead, current)
+	})
+}
