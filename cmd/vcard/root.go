@@ -36,7 +36,7 @@ func newRootCommand(a *app) *cobra.Command {
 The TPM holds the keys and counts the PIN's tries.
 
 Secrets are asked for on the terminal, or taken from VCARD_PIN, VCARD_SIGNATURE_PIN, VCARD_PUK,
-VCARD_NEW_PIN and VCARD_OWNER_AUTH. They are never arguments.`,
+VCARD_NEW_PIN, VCARD_OWNER_AUTH and VCARD_PASSPHRASE. They are never arguments.`,
 		Example: `  vcard demo     try a throwaway card, with no TPM
   vcard init     make a card
   vcard serve    put it in the reader`,

@@ -17,6 +17,8 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 )
 
 // Slots is the number of vpcd's slots.
@@ -83,7 +85,19 @@ func (d *Daemon) startKeeper(program, driver string, userNamespace bool) error {
 		return err
 	}
 	d.keeper, d.orders, d.replies = keeper, orders, bufio.NewReader(replies)
-	return keeper.Start()
+	return whileDumpable(keeper.Start)
+}
+
+// whileDumpable lifts a ban on core dumps for a moment. A child inherits the ban until it has run exec,
+// and only root may map the users of such a child.
+func whileDumpable(start func() error) error {
+	if dumpable, err := unix.PrctlRetInt(unix.PR_GET_DUMPABLE, 0, 0, 0, 0); err != nil || dumpable != 0 {
+		return start()
+	}
+	if err := unix.Prctl(unix.PR_SET_DUMPABLE, 1, 0, 0, 0); err != nil {
+		return err
+	}
+	return errors.Join(start(), unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0))
 }
 
 // Dir is a folder of mode 0700 that lasts as long as d. Callers may keep their own files in it.

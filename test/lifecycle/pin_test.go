@@ -18,6 +18,8 @@ const (
 
 // expectTries compares what OpenSC reads for the PIN and the PUK. pkcs15-tool shows a count only after a failed change or unblock.
 func expectTries(r *rig.Rig, pin, puk int) {
+	// OpenSC's tools leave their login behind, and a card under a login gives no count.
+	r.Run("opensc-tool", "--reset")
 	for reference, left := range map[int]int{1: pin, 3: puk} {
 		r.WriteFile("script", fmt.Appendf(nil, "pin_info CHV%d\n", reference))
 		r.Expect(r.Run("opensc-explorer", "script"), fmt.Sprintf("\n%d tries left.", left))
