@@ -184,3 +184,8 @@ func newAuthority(t *testing.T) (*ecdsa.PrivateKey, policy.Authority) {
 	succeed(t, err)
 	return private, authority
 }
+
+// present replays the parameters of a PolicyTicket.
+func (o *owner) present(ticket []byte) error {
+	return tpmcmd.Policy(o, o.session.Handle(), tpm2.TPMCCPolicyTicket, ticket)
+}

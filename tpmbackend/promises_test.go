@@ -73,16 +73,8 @@ func TestBoundSessionIsNoWayToGuess(t *testing.T) {
 		c.block(userPIN, 3)
 		c.asOwner(func(o *owner) {
 			index := o.current(o.index(userPIN).Handle)
-			try := func(value []byte) string {
-				_, err := tpm2.NVRead{
-					AuthHandle: tpm2.AuthHandle{Handle: tpm2.TPMRHOwner, Auth: tpm2.HMAC(tpm2.TPMAlgSHA256, 16, tpm2.Bound(index.Handle, index.Name, value))},
-					NVIndex:    index, Size: policy.CounterSize,
-				}.Execute(o)
-				return fmt.Sprint(err)
-			}
-			if right, wrong := try(pinValue), try(wrongValue); right != wrong {
-				t.Errorf("the TPM tells the right PIN (%s) from a wrong one (%s)", right, wrong)
-			}
+			_, _, err := tpm2.HMACSession(o, tpm2.TPMAlgSHA256, 16, tpm2.Bound(index.Handle, index.Name, pinValue))
+			o.isRefused("a bound session", err, tpm2.TPMRCHandle)
 		})
 	})
 }

@@ -47,8 +47,25 @@ func (b *Backend) tryBlocking(pin pinState, right []byte) error {
 				return fmt.Errorf("%w: after %d wrong guesses it counted %d of %d", ErrNoPINIndex, spent, counter.Failures, counter.Limit)
 			}
 		}
-		return c.expectRefusal(index, right, tpm2.TPMRCAuthUnavailable)
+		if err := c.expectRefusal(index, right, tpm2.TPMRCAuthUnavailable); err != nil {
+			return err
+		}
+		return c.expectNoBinding(index)
 	})
+}
+
+// expectNoBinding checks that no session can be bound to the index. Its key would let guesses be tested without a count.
+func (c *conn) expectNoBinding(index policy.Index) error {
+	named := index.Named(true)
+	bound, _, err := tpm2.HMACSession(c, tpm2.TPMAlgSHA256, nonceSize, tpm2.Bound(named.Handle, named.Name, nil))
+	if err == nil {
+		c.flush(bound.Handle())
+		return fmt.Errorf("%w: it lets a session be bound to the PIN", ErrNoPINIndex)
+	}
+	if errors.As(err, new(tpm2.TPMRC)) {
+		return nil
+	}
+	return err
 }
 
 // expectRefusal makes a bare guess, so that the verdict is the chip's and not our reading of it.
