@@ -11,6 +11,7 @@ import (
 
 	"vcard/internal/card"
 	"vcard/internal/cli"
+	"vcard/internal/command"
 	"vcard/internal/enrol"
 	"vcard/internal/protocol"
 	"vcard/tpmbackend"
@@ -40,7 +41,7 @@ If the TPM has an endorsement password, it is asked for, or taken from ` + endor
 	_ = cmd.Flags().MarkHidden("name")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if cmd.Flags().Changed("name") {
-			return usageError{errors.New("the invitation gives the holder's name: leave --name out")}
+			return command.Usage(errors.New("the invitation gives the holder's name: leave --name out"))
 		}
 		invitation, err := a.readInvitation(args)
 		if err != nil {

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"vcard/internal/card"
+	"vcard/internal/command"
 	"vcard/iso7816"
 	"vcard/profile"
 )
@@ -44,8 +45,8 @@ from the issuer that names nobody. Give each service its own, and they cannot li
 	}
 	addLabelFlag(cmd, &label)
 	cmd.Flags().StringVar(&service, "service", "", "get a pseudonymous certificate for the service of this `name`, which is the default label")
-	completeWith(cmd, "service")
+	command.CompleteWith(cmd, "service")
 	cmd.Flags().StringVar(&keyType, "key", string(iso7816.P256), "the key's `type`: p256, p384, rsa2048 or rsa3072")
-	completeWith(cmd, "key", string(iso7816.P256), string(iso7816.P384), string(iso7816.RSA2048), string(iso7816.RSA3072))
+	command.CompleteWith(cmd, "key", string(iso7816.P256), string(iso7816.P384), string(iso7816.RSA2048), string(iso7816.RSA3072))
 	return cmd
 }

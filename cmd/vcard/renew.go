@@ -84,7 +84,7 @@ func withIssuerRemedy(err error) error {
 	case errors.Is(err, tpmbackend.ErrLicenceExpired):
 		return cli.Hint(err, "`vcard renew` fetches a new one; no PIN try was spent")
 	case errors.Is(err, evidence.ErrEmptyBank):
-		return cli.Hint(err, "turn on measured boot and the SHA-256 bank in the firmware's settings")
+		return cli.Hint(err, "turn on measured boot and the SHA-256 bank in the firmware's settings; under swtpm alone, extend a PCR first")
 	case errors.Is(err, protocol.ErrUnreachable), code == protocol.CodeBusy, code == protocol.CodeInternal:
 		return cli.Hint(err, "nothing is lost: try again later")
 	case errors.Is(err, protocol.ErrImpostor):

@@ -35,13 +35,12 @@ func parseRecord(data json.RawMessage) (*record, error) {
 	if len(data) == 0 {
 		return nil, ErrNoIssuer
 	}
-	r := new(record)
-	// A later version may give other members other types, which must not hide the real cause.
-	err := json.Unmarshal(data, r)
-	if r.Version != recordVersion {
-		return nil, fmt.Errorf("the card's enrolment has version %d, and this vcard reads version %d", r.Version, recordVersion)
+	var head struct{ Version int }
+	if json.Unmarshal(data, &head) == nil && head.Version != recordVersion {
+		return nil, fmt.Errorf("the card's enrolment has version %d, and this vcard reads version %d", head.Version, recordVersion)
 	}
-	if err != nil {
+	r := new(record)
+	if err := json.Unmarshal(data, r); err != nil {
 		return nil, fmt.Errorf("the card's enrolment is damaged: %w", err)
 	}
 	return r, nil

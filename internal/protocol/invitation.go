@@ -31,7 +31,7 @@ const (
 )
 
 var (
-	encoding = base32.NewEncoding(alphabet).WithPadding(base32.NoPadding)
+	encoding        = base32.NewEncoding(alphabet).WithPadding(base32.NoPadding)
 	invitationStart = regexp.MustCompile(`vcard([0-9]+)-`)
 
 	errDamaged = errors.New("the invitation is cut short or mistyped: copy all of it again")
