@@ -2,6 +2,7 @@ package issuerdir
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 	"strings"
 
 	"vcard/internal/issuerdb"
+	"vcard/internal/protocol"
 	"vcard/internal/ra"
 )
 
@@ -79,6 +81,9 @@ func (c *Config) normalise() error {
 	}
 	if !isASCII(c.URL + c.CRLURL) {
 		return errors.New("a URL must be in ASCII without spaces: write an international host name in its xn-- form")
+	}
+	if err := (protocol.Endpoint{URL: c.URL, Fingerprint: make([]byte, sha256.Size)}).Check(); err != nil {
+		return err
 	}
 	if crl, err := url.Parse(c.CRLURL); !c.ExternalCA && (err != nil || crl.Host == "" || (crl.Scheme != "http" && crl.Scheme != "https")) {
 		return fmt.Errorf("the CRL's URL %q is not an http:// or https:// address", c.CRLURL)

@@ -1,0 +1,113 @@
+package main
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+	"unicode/utf16"
+
+	"github.com/rogpeppe/go-internal/testscript"
+
+	"vcard/internal/issuerdb/dbtest"
+	"vcard/internal/tpmtest"
+	"vcard/test/rig"
+)
+
+func TestMain(m *testing.M) {
+	status := rig.Main(m)
+	dbtest.Stop()
+	os.Exit(status)
+}
+
+// TestScripts runs those in testdata/both on each engine: they give $DATABASE to init.
+func TestScripts(t *testing.T) {
+	bin := filepath.Dir(rig.Binary(t, "vcard-issuer"))
+	rig.Binary(t, "vcard")
+	run := func(t *testing.T, dir string, database func(testing.TB) string) {
+		t.Parallel()
+		testscript.Run(t, testscript.Params{
+			Dir: dir, RequireExplicitExec: true,
+			Cmds: map[string]func(*testscript.TestScript, bool, []string){
+				"swtpm": startSwtpm, "capture": capture, "mode": expectMode, "await": awaitServer, "utf16": saveUTF16,
+			},
+			Setup: func(env *testscript.Env) error {
+				test := env.T().(testing.TB)
+				env.Values["test"] = test
+				env.Vars = append(env.Vars,
+					"PATH="+bin+":"+env.Getenv("PATH"), "VCARD_ISSUER_DIR="+env.WorkDir+"/issuer", "VCARD_DIR="+env.WorkDir+"/card",
+					"VCARD_TPM=unix:"+env.WorkDir+"/no-tpm", "VCARD_PIN=123456", "VCARD_PUK=12345678",
+					"ADDRESS="+freeAddress(test), "SECOND="+freeAddress(test), "DATABASE=--database="+database(test))
+				roots, err := os.ReadFile("testdata/tpm-maker.pem")
+				return errors.Join(err, os.WriteFile(env.WorkDir+"/maker.pem", roots, 0o600))
+			},
+		})
+	}
+	sqlite := func(testing.TB) string { return "" }
+	t.Run("any", func(t *testing.T) { run(t, "testdata", sqlite) })
+	t.Run("sqlite", func(t *testing.T) { run(t, "testdata/both", sqlite) })
+	t.Run("postgres", func(t *testing.T) { run(t, "testdata/both", dbtest.Postgres) })
+}
+
+// freeAddress picks a loopback address of its own, since on 127.0.0.1 another test could take the port meanwhile.
+func freeAddress(t testing.TB) string {
+	listener, err := net.Listen("tcp", fmt.Sprintf("127.%d.%d.1:0", 1+rand.N(250), rand.N(250)))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = listener.Close() }()
+	return listener.Addr().String()
+}
+
+// swtpm: starts a TPM without an EK certificate, for vcard.
+func startSwtpm(ts *testscript.TestScript, _ bool, _ []string) {
+	ts.Setenv("VCARD_TPM", tpmtest.Swtpm(ts.Value("test").(testing.TB)).Address)
+}
+
+// capture VARIABLE FILE REGEXP: sets a variable to the expression's first group.
+func capture(ts *testscript.TestScript, _ bool, args []string) {
+	match := regexp.MustCompile("(?m)" + args[2]).FindStringSubmatch(ts.ReadFile(args[1]))
+	if match == nil {
+		ts.Fatalf("%s has no match for %s", args[1], args[2])
+	}
+	ts.Setenv(args[0], match[1])
+}
+
+// mode OCTAL FILE...: checks permissions.
+func expectMode(ts *testscript.TestScript, _ bool, args []string) {
+	for _, name := range args[1:] {
+		info, err := os.Stat(ts.MkAbs(name))
+		ts.Check(err)
+		if got := fmt.Sprintf("%o", info.Mode().Perm()); got != args[0] {
+			ts.Fatalf("%s has mode %s, want %s", name, got, args[0])
+		}
+	}
+}
+
+// await ADDRESS: waits for a server to listen.
+func awaitServer(ts *testscript.TestScript, _ bool, args []string) {
+	for deadline := time.Now().Add(time.Minute); ; time.Sleep(20 * time.Millisecond) {
+		conn, err := net.Dial("tcp", args[0])
+		if err == nil {
+			ts.Check(conn.Close())
+			return
+		}
+		if time.Now().After(deadline) {
+			ts.Fatalf("%v", err)
+		}
+	}
+}
+
+// utf16 FROM TO: saves a file as PowerShell's > does.
+func saveUTF16(ts *testscript.TestScript, _ bool, args []string) {
+	text := "\uFEFF" + strings.ReplaceAll(ts.ReadFile(args[0]), "\n", "\r\n")
+	encoded, err := binary.Append(nil, binary.LittleEndian, utf16.Encode([]rune(text)))
+	ts.Check(errors.Join(err, os.WriteFile(ts.MkAbs(args[1]), encoded, 0o600)))
+}
