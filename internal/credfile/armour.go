@@ -25,7 +25,7 @@ type block struct {
 
 // Word processors turn hyphens into dashes, and lose some on the way. So encoding/pem is too strict for us.
 var (
-	boundary      = regexp.MustCompile(`(?i)\p{Pd}+[\s\p{Z}]?(BEGIN|END)[\s\p{Z}]+([A-Z0-9#][A-Z0-9#.\s\p{Z}]*)\p{Pd}+`)
+	boundary      = regexp.MustCompile(`(?i)-+ ?(BEGIN|END)\s+([A-Z0-9#][A-Z0-9#.\s]*)-+`)
 	legacyHeaders = regexp.MustCompile(`Proc-Type:\s*4,ENCRYPTED[\s>]*DEK-Info:\s*([\w-]+,[[:xdigit:]]+)`)
 	// base64Run is the lines of bare base64, which starts with M when it is an ASN.1 sequence.
 	base64Run = regexp.MustCompile(`M[A-Za-z0-9+/]{39,}(?:\s*\n\s*[A-Za-z0-9+/]{40,})*(?:[ \t\r]*\n[ \t]*[A-Za-z0-9+/]+)?={0,2}`)
@@ -47,7 +47,7 @@ func splitFile(data []byte) ([]block, error) {
 	if binaryErr == nil {
 		return blocks, nil
 	}
-	text := unescape.Replace(decodeText(data))
+	text := unescape.Replace(strings.Map(plainCharacter, decodeText(data)))
 	if blocks, err := splitArmoured(text); len(blocks) > 0 || err != nil {
 		return blocks, err
 	}
@@ -101,6 +101,19 @@ func decodeText(data []byte) string {
 	// These decoders replace what they cannot read, and so do not fail.
 	text, _ := from.NewDecoder().Bytes(data)
 	return string(text)
+}
+
+// plainCharacter undoes typography: dashes, unusual spaces and invisible characters.
+func plainCharacter(r rune) rune {
+	switch {
+	case unicode.Is(unicode.Pd, r):
+		return '-'
+	case unicode.Is(unicode.Z, r):
+		return ' '
+	case unicode.Is(unicode.Cf, r):
+		return -1
+	}
+	return r
 }
 
 func splitArmoured(text string) (blocks []block, err error) {
@@ -158,11 +171,11 @@ func splitBase64(text string) (blocks []block) {
 	return blocks
 }
 
-// decodeBase64 passes over spaces, invisible characters, quotation marks, a mail's ">" and padding.
+// decodeBase64 passes over spaces, control characters, quotation marks, a mail's ">" and padding.
 // With an error, it still returns what came before the fault.
 func decodeBase64(text string) ([]byte, error) {
 	return base64.RawStdEncoding.DecodeString(strings.Map(func(r rune) rune {
-		if unicode.IsSpace(r) || unicode.In(r, unicode.Cf, unicode.Cc, unicode.Quotation_Mark) || r == '>' || r == '=' {
+		if unicode.IsSpace(r) || unicode.In(r, unicode.Cc, unicode.Quotation_Mark) || r == '>' || r == '=' {
 			return -1
 		}
 		return r

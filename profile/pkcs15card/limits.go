@@ -24,16 +24,16 @@ func (c contents) Warnings() (warnings []string) {
 	if err != nil {
 		return nil
 	}
-	if most := max(len(o.privateKeys.records), len(o.publicKeys.records), len(o.allCertificates())); most > toolObjects-warnAhead {
+	if most := max(len(o.privateKeys.records), len(o.publicKeys.records), len(o.allCertificates()), len(o.data.records)); most > toolObjects-warnAhead {
 		warnings = append(warnings, fmt.Sprintf(
 			"the card has %d objects of one kind; past %d, pkcs15-tool does not list them all, "+
-				"and pkcs15-init and pkcs11-tool may overwrite a certificate or public key that they stored: add more with vcard only",
+				"and OpenSC may overwrite a certificate, public key or data object that it stored: add more with vcard only",
 			most, toolObjects))
 	}
 	if count := o.moduleObjects(); count > moduleObjects-warnAhead*objectsPerKey {
 		warnings = append(warnings, fmt.Sprintf(
 			"the card has %d objects, and OpenSC's PKCS #11 module shows at most %d (a key with its certificate is %d); "+
-				"past that, applications miss certificates first, then keys: delete keys, or use a second card",
+				"past that, applications miss certificates first, then public keys: delete keys, or use a second card",
 			count, moduleObjects, objectsPerKey))
 	}
 	return warnings
