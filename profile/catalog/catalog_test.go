@@ -5,6 +5,7 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"errors"
+	"slices"
 	"strings"
 	"testing"
 
@@ -85,6 +86,9 @@ func TestNewCertificateChangesWhatOpenSCCachesBy(t *testing.T) {
 			if !must(c.Keys())[i%2].Certificate.Equal(chain[0]) || int(c.Changes) != i+1 {
 				t.Errorf("change %d is not on the card, or not counted", i)
 			}
+			if !holds(c.Root, chain[1].Raw) {
+				t.Errorf("change %d lost its CA's certificate", i)
+			}
 			key := string(c.read(t, cacheKeys[p.Name]...))
 			if seen[key] {
 				t.Errorf("change %d leaves %q as it once was", i, key)
@@ -92,6 +96,10 @@ func TestNewCertificateChangesWhatOpenSCCachesBy(t *testing.T) {
 			seen[key] = true
 		}
 	})
+}
+
+func holds(file *iso7816.File, data []byte) bool {
+	return bytes.Equal(file.Data, data) || slices.ContainsFunc(file.Children, func(child *iso7816.File) bool { return holds(child, data) })
 }
 
 func padded(key *iso7816.Key, size int) []*x509.Certificate {

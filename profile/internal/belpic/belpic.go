@@ -81,9 +81,10 @@ func (a *Applet) Profile() *profile.Profile {
 			fixed.PIN(pinReference, "PIN", iso7816.RoleUser, 4, 3),
 			fixed.PIN(pukReference, "PUK", iso7816.RolePUK, 8, 10),
 		},
-		Auth:    authSlot,
-		Sign:    signSlot,
-		Refresh: refreshDirectories,
+		Auth:           authSlot,
+		Sign:           signSlot,
+		AuthorityFiles: authorityFiles(),
+		Refresh:        refreshDirectories,
 	}
 	return &profile.Profile{
 		Name:        a.Name,

@@ -73,9 +73,7 @@ func keyRecord(slot fixed.Slot, label string, usage pkcs15.KeyUsage, keyType iso
 }
 
 func refreshDirectories(root *iso7816.File, change fixed.Change) error {
-	if err := listCertificates(root, change.Authorities); err != nil {
-		return err
-	}
+	certificatesPath.Write(root, append(listCertificates(root, holderCertificates, false), listCertificates(root, authorityCertificates, true)...))
 	return writeTokenInfo(root, change.Serial, time.Now())
 }
 

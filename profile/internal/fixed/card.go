@@ -33,6 +33,8 @@ type Card struct {
 	// PINs has the PUK last.
 	PINs       []iso7816.PIN
 	Auth, Sign Slot
+	// AuthorityFiles, if set, are where clients look for an issuing CA's certificate, for a root's, and for any others.
+	AuthorityFiles []Path
 	// Refresh rewrites the files that depend on the certificates. It must change what OpenSC's file cache is keyed by.
 	Refresh func(root *iso7816.File, change Change) error
 	// Warn, if set, says why a client will not read a certificate, or returns "".
@@ -45,8 +47,6 @@ type Change struct {
 	// DocumentNumber has two letters, of which the first is T for test, and seven digits. It is derived from the
 	// certificates, for the cards on which OpenSC keys its file cache by that number alone.
 	DocumentNumber string
-	// Authorities are the CAs that came with the new certificates.
-	Authorities []*x509.Certificate
 }
 
 // MaxPINLength is the same on all these cards.
@@ -108,10 +108,13 @@ func (c *Card) KeySlots() []iso7816.KeySlot {
 func (c *Card) slots() []Slot { return []Slot{c.Auth, c.Sign} }
 
 func (c *Card) refresh(root *iso7816.File, serial []byte, authorities []*x509.Certificate) error {
+	if err := c.keepAuthorities(root, authorities); err != nil {
+		return err
+	}
 	hash := sha256.New()
 	hash.Write(serial)
 	for _, slot := range c.slots() {
-		file, err := slot.Certificate.Find(root)
+		file, err := slot.Certificate.find(root)
 		if err != nil {
 			return err
 		}
@@ -122,6 +125,5 @@ func (c *Card) refresh(root *iso7816.File, serial []byte, authorities []*x509.Ce
 	return c.Refresh(root, Change{
 		Serial:         serial,
 		DocumentNumber: fmt.Sprintf("T%c%07d", 'A'+number/digits%26, number%digits),
-		Authorities:    authorities,
 	})
 }

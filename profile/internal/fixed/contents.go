@@ -23,11 +23,11 @@ func (c contents) Keys() ([]profile.Entry, error) {
 	var entries []profile.Entry
 	for i, purpose := range []profile.Purpose{profile.Authentication, profile.NonRepudiation} {
 		slot := c.card.slots()[i]
-		key, err := slot.Key.Key(c.image.Root)
+		key, err := slot.Key.ReadKey(c.image.Root)
 		if err != nil {
 			return nil, err
 		}
-		certificate, err := slot.ReadCertificate(c.image.Root)
+		certificate, err := slot.Certificate.ReadCertificate(c.image.Root)
 		if err != nil {
 			return nil, err
 		}
@@ -79,19 +79,6 @@ func (c contents) Warnings() []string {
 	return warnings
 }
 
-// ReadCertificate returns the slot's certificate, or nil if it has none.
-func (s Slot) ReadCertificate(root *iso7816.File) (*x509.Certificate, error) {
-	file, err := s.Certificate.Find(root)
-	if err != nil || len(file.Data) == 0 {
-		return nil, err
-	}
-	certificate, err := x509.ParseCertificate(file.Data)
-	if err != nil {
-		return nil, fmt.Errorf("the certificate in the card's file %X: %w", s.Certificate.Absolute(), err)
-	}
-	return certificate, nil
-}
-
 // writeCertificate stores the first certificate of a chain, once it has checked that all of them would fit a file.
 func (s Slot) writeCertificate(root *iso7816.File, chain []*x509.Certificate) error {
 	for _, certificate := range chain {
@@ -99,7 +86,7 @@ func (s Slot) writeCertificate(root *iso7816.File, chain []*x509.Certificate) er
 			return fmt.Errorf("a certificate takes %d bytes, and the card's files hold %d", len(certificate.Raw), iso7816.MaxFileSize)
 		}
 	}
-	key, err := s.Key.Key(root)
+	key, err := s.Key.ReadKey(root)
 	if err != nil {
 		return err
 	}
