@@ -17,13 +17,14 @@ import (
 	"vcard/internal/card"
 	"vcard/internal/certs"
 	"vcard/internal/cli"
+	"vcard/internal/command"
 	"vcard/iso7816"
 	"vcard/profile"
 )
 
 func addLabelFlag(cmd *cobra.Command, label *string) {
 	cmd.Flags().StringVar(label, "label", "", "the `name` by which applications show the key")
-	completeWith(cmd, "label")
+	command.CompleteWith(cmd, "label")
 }
 
 // rehearse tries a change on a copy of the card, so that one that would be refused costs no PIN entry and no wait.
