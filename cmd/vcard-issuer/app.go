@@ -19,6 +19,7 @@ import (
 	"vcard/internal/command"
 	"vcard/internal/issuerdb"
 	"vcard/internal/issuerdir"
+	"vcard/profile"
 )
 
 // app is what all commands share.
@@ -94,5 +95,8 @@ func parseHex(what, text string) ([]byte, error) {
 // parseID returns a serial or ID as the database has it.
 func parseID(what, text string) (string, error) {
 	value, err := parseHex(what, text)
+	if len(value) == profile.SerialLength {
+		return issuerdb.Serial(value), err
+	}
 	return hex.EncodeToString(value), err
 }

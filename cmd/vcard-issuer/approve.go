@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
@@ -18,6 +19,8 @@ import (
 )
 
 const maxNote = 200
+
+const debugPCR, applicationPCR = 16, 23
 
 func newApproveCommand(a *app) *cobra.Command {
 	var note string
@@ -47,6 +50,9 @@ next renewal, so approve the state after a firmware update a day or more before 
 				return err
 			default:
 				a.ui.Notef("approved these values of PCRs %s: cards learn of it when they next renew", pcrText(approval.PCRs))
+			}
+			if !slices.ContainsFunc(approval.PCRs, func(pcr int) bool { return pcr != debugPCR && pcr != applicationPCR }) {
+				a.ui.Warnf("any program can reset PCRs %d and %d, so this approval holds on any software", debugPCR, applicationPCR)
 			}
 			a.ui.Printf("%s\n", approval.ID())
 			return nil

@@ -39,7 +39,7 @@ Every card keeps the URL and the issuer's keys for life, so choose a lasting nam
 			} else if err != nil {
 				return err
 			}
-			a.ui.Printf("Made an issuer in %s that trusts %d TPM makers' certificates.\nServices should trust %s\n",
+			a.ui.Printf("Made an issuer in %s\nTPM makers' certificates trusted: %d\nServices should trust %s\n",
 				cli.Escape(path), len(setup.EKRoots), cli.Escape(filepath.Join(path, "ca.pem")))
 			a.ui.Hintf("start it with `vcard-issuer serve`, then run `vcard-issuer invite --name \"Given Surname\"`")
 			return nil

@@ -45,7 +45,10 @@ func TestScripts(t *testing.T) {
 					"PATH="+bin+":"+env.Getenv("PATH"), "VCARD_ISSUER_DIR="+env.WorkDir+"/issuer", "VCARD_DIR="+env.WorkDir+"/card",
 					"VCARD_TPM=unix:"+env.WorkDir+"/no-tpm", "VCARD_PIN=123456", "VCARD_PUK=12345678",
 					"ADDRESS="+freeAddress(test), "SECOND="+freeAddress(test), "DATABASE=--database="+database(test))
-				roots, err := os.ReadFile("testdata/tpm-maker.pem")
+				if err := os.CopyFS(env.WorkDir+"/v1", os.DirFS("testdata/v1")); err != nil {
+					return err
+				}
+				roots, err := os.ReadFile("testdata/v1/ek-roots.pem")
 				return errors.Join(err, os.WriteFile(env.WorkDir+"/maker.pem", roots, 0o600))
 			},
 		})

@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"fmt"
 	"strings"
 	"time"
 )
@@ -19,9 +20,11 @@ const (
 	Revoked     Status = "revoked"
 )
 
+// Serial writes a card's serial as the database has it, and as vcard shows it.
+func Serial(serial []byte) string { return fmt.Sprintf("%X", serial) }
+
 // Card is an enrolled card.
 type Card struct {
-	// Serial is in lower-case hexadecimal.
 	Serial       string
 	Invitation   string
 	Status       Status

@@ -86,6 +86,11 @@ func TestInvitationEnds(t *testing.T) {
 		expect(t, db.Confirm(ctx, by, card), issuerdb.ErrRevoked)
 		expect(t, db.Enrol(ctx, by, newCard(cancelled), nil), issuerdb.ErrCancelled)
 
+		revoked := invite(t, db)
+		_, err := db.Revoke(ctx, by, unconfirmed(t, db, revoked).Serial, issuerdb.ReasonUnspecified)
+		expect(t, err, nil)
+		expect(t, db.Enrol(ctx, by, newCard(revoked), nil), issuerdb.ErrCancelled)
+
 		repeated := invite(t, db)
 		for range issuerdb.MaxCardsPerInvitation {
 			card = unconfirmed(t, db, repeated)

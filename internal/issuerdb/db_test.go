@@ -165,6 +165,31 @@ func TestLocations(t *testing.T) {
 	}
 }
 
+func TestRefusalsAreBounded(t *testing.T) {
+	t.Parallel()
+	db := dbtest.Open(t, dbtest.SQLite(t))
+	for range issuerdb.MaxRefusals + 1 {
+		expect(t, db.RecordRefusal(t.Context(), by, "card", ""), nil)
+	}
+	expect(t, db.RecordRefusal(t.Context(), by, "another card", ""), nil)
+	if rows, err := db.Number(`SELECT COUNT(*) FROM audit`); rows != issuerdb.MaxRefusals+1 {
+		t.Errorf("the log has %d entries (%v)", rows, err)
+	}
+}
+
+func TestApprovalsAreBounded(t *testing.T) {
+	dbtest.Each(t, func(t *testing.T, location string) {
+		db := dbtest.Open(t, location)
+		errs := together(issuerdb.MaxApprovals+2, func(int) error {
+			return db.Approve(t.Context(), by, issuerdb.Approval{PCRs: []int{7}, Digest: []byte(rand.Text())})
+		})
+		expect(t, errors.Join(errs...), issuerdb.ErrTooManyApprovals)
+		if platforms, err := db.Platforms(t.Context()); len(platforms.Approvals) != issuerdb.MaxApprovals {
+			t.Errorf("%d approvals are in force (%v)", len(platforms.Approvals), err)
+		}
+	})
+}
+
 func TestAuditLog(t *testing.T) {
 	dbtest.Each(t, func(t *testing.T, location string) {
 		db := dbtest.Open(t, location)

@@ -49,6 +49,24 @@ type Terms struct {
 	TrustedEK []byte `json:"trusted_ek,omitempty"`
 }
 
+// String is for the audit log.
+func (t Terms) String() string {
+	text := fmt.Sprintf("licences of %v", t.Licence)
+	if t.Profile != "" {
+		text += ", profile " + t.Profile
+	}
+	if t.BindPlatform {
+		text += ", bound to approved platforms"
+	}
+	if len(t.Allowed) > 0 {
+		text += ", allowing " + JoinWaivers(t.Allowed)
+	}
+	if len(t.TrustedEK) > 0 {
+		text += fmt.Sprintf(", trusting EK %x", t.TrustedEK)
+	}
+	return text
+}
+
 // Invitation lets one person enrol one card.
 type Invitation struct {
 	// ID names the invitation to operators, and does not give its token away.
@@ -108,7 +126,7 @@ func (db *DB) AddInvitation(ctx context.Context, by Origin, token []byte, invita
 		if err != nil {
 			return err
 		}
-		return record(ctx, tx, by, "invited", id, invitation.Holder+" "+string(terms))
+		return record(ctx, tx, by, "invited", id, invitation.Holder+", "+invitation.Terms.String())
 	})
 }
 

@@ -30,10 +30,17 @@ var reasonCodes = map[Reason]int{ReasonUnspecified: 0, ReasonCompromise: 1, Reas
 // Reasons lists them in alphabetical order.
 func Reasons() []Reason { return slices.Sorted(maps.Keys(reasonCodes)) }
 
-// Revoke ends a card for good, and returns it. For one that was revoked before it returns ErrRevoked.
+// Revoke ends a card and its invitation for good, and returns the card. For one that was revoked before it returns ErrRevoked.
 func (db *DB) Revoke(ctx context.Context, by Origin, serial string, reason Reason) (Card, error) {
-	err := db.transact(ctx, func(tx *sql.Tx) error {
-		if _, err := lockCard(ctx, tx, serial); err != nil {
+	card, err := db.Card(ctx, serial)
+	if err != nil {
+		return Card{}, err
+	}
+	err = db.transact(ctx, func(tx *sql.Tx) error {
+		// A holder who has put off the first renewal could otherwise enrol again.
+		if _, err := tx.ExecContext(ctx, `
+			UPDATE invitations SET cancelled_at = $2, details = 'null' WHERE id = $1 AND used_at IS NULL AND cancelled_at IS NULL`,
+			card.Invitation, by.Time.UnixMilli()); err != nil {
 			return err
 		}
 		return revoke(ctx, tx, by, reason, ErrRevoked, `serial = $3 AND status <> 'revoked'`, serial)

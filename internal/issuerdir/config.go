@@ -45,7 +45,7 @@ const (
 )
 
 func parseConfig(text []byte) (Config, error) {
-	var config Config
+	config := Config{CertificateDays: DefaultCertificateDays, ServiceKeys: DefaultServiceKeys}
 	var head struct{ Version int }
 	if err := json.Unmarshal(text, &head); err != nil {
 		return config, err

@@ -2,9 +2,12 @@ package ra
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"math/rand/v2"
 	"runtime"
+	"strconv"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -20,15 +23,18 @@ const (
 	benchApprovals = 4
 )
 
+var benchCards = flag.String("cards", "10000,100000", "the numbers of cards on record for BenchmarkRenewals")
+
 // BenchmarkRenewals renews cards picked at random, as real ones do: a new TLS connection, a nonce, a quote,
 // and a licence whose signature is checked. The clients run in this process, so cpu-ms/op is theirs too.
 func BenchmarkRenewals(b *testing.B) {
 	for _, engine := range dbtest.Engines {
-		for _, cards := range []int{10_000, 100_000} {
+		for size := range strings.SplitSeq(*benchCards, ",") {
+			cards := must(strconv.Atoi(size))
 			b.Run(fmt.Sprintf("%s/cards=%d", engine.Name, cards), func(b *testing.B) {
 				i := newIssuer(b, engine.New(b))
 				card := i.softCard(issuerdb.Terms{BindPlatform: true})
-				serials, size := dbtest.Clone(b, i.location, cards)
+				serials, disk := dbtest.Clone(b, i.location, cards)
 				for range benchApprovals {
 					check(b, i.db.Approve(b.Context(), i.by(), issuerdb.Approval{PCRs: []int{0, 7}, Digest: random(32)}))
 				}
@@ -46,7 +52,7 @@ func BenchmarkRenewals(b *testing.B) {
 					})
 					b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "renewals/s")
 					b.ReportMetric((cpuTime(b)-before).Seconds()*1000/float64(b.N), "cpu-ms/op")
-					b.ReportMetric(float64(size)/float64(cards), "disk-B/card")
+					b.ReportMetric(float64(disk)/float64(cards), "disk-B/card")
 				})
 			})
 		}

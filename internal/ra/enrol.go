@@ -2,7 +2,6 @@ package ra
 
 import (
 	"context"
-	"encoding/hex"
 	"errors"
 	"slices"
 	"time"
@@ -33,7 +32,7 @@ func (ra *RA) resume(ctx context.Context, c *call, route string, sealed []byte) 
 		return nil, issuerdb.Terms{}, err
 	}
 	// Otherwise a card that has been revoked could go on getting trial licences.
-	switch _, err := ra.DB.Card(ctx, hex.EncodeToString(state.Serial)); {
+	switch _, err := ra.DB.Card(ctx, issuerdb.Serial(state.Serial)); {
 	case err == nil:
 		return nil, issuerdb.Terms{}, refuse(protocol.CodeStale, "this session has made its card: start the enrolment again")
 	case !errors.Is(err, issuerdb.ErrNotFound):
@@ -103,7 +102,7 @@ func (ra *RA) finish(ctx context.Context, c *call, request protocol.FinishReques
 		return nil, err
 	}
 	card := issuerdb.Card{
-		Serial: hex.EncodeToString(state.Serial), Invitation: state.Invitation, Profile: state.Profile,
+		Serial: issuerdb.Serial(state.Serial), Invitation: state.Invitation, Profile: state.Profile,
 		Waivers: state.Waivers, EKHash: state.TPM.EK, Attestation: attestation, LicensedUntil: state.LicensedUntil,
 	}
 	if err := ra.DB.Enrol(ctx, c.Origin, card, certificates); err != nil {

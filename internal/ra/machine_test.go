@@ -4,7 +4,6 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"encoding/asn1"
-	"encoding/hex"
 	"testing"
 	"time"
 
@@ -102,7 +101,7 @@ func (d *draft) release() {
 	d.tpm = must(tpmbackend.Open(d.config, d.tpm.State()))
 }
 
-func (d *draft) serial() string { return hex.EncodeToString(d.offer.Issuer.Serial) }
+func (d *draft) serial() string { return issuerdb.Serial(d.offer.Issuer.Serial) }
 
 func (d *draft) csr(key *iso7816.Key, subject []byte) []byte {
 	login := must(d.tpm.Verify(key.PIN, testPIN))

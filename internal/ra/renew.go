@@ -32,9 +32,9 @@ func (ra *RA) challenged(ctx context.Context, c *call, serial, nonce []byte, rec
 	if card.nonce, err = ra.sealer.checkNonce(nonce, serial, c.Time); err != nil {
 		return card, err
 	}
-	card.Card, err = ra.DB.Card(ctx, hex.EncodeToString(serial))
+	card.Card, err = ra.DB.Card(ctx, issuerdb.Serial(serial))
 	if errors.Is(err, issuerdb.ErrNotFound) {
-		return card, refuse(protocol.CodeUnknownCard, "this issuer has no card %x", serial)
+		return card, refuse(protocol.CodeUnknownCard, "this issuer has no card %X", serial)
 	} else if err != nil {
 		return card, err
 	}

@@ -1,7 +1,6 @@
 package ra
 
 import (
-	"encoding/hex"
 	"math"
 	"slices"
 	"testing"
@@ -64,7 +63,7 @@ func TestRenewalRefuses(t *testing.T) {
 		refused(request, protocol.CodeStale, "older than")
 
 		request = card.answer(nonce(card), 1)
-		must(i.db.Revoke(ctx, i.by(), hex.EncodeToString(card.serial), issuerdb.ReasonUnspecified))
+		must(i.db.Revoke(ctx, i.by(), issuerdb.Serial(card.serial), issuerdb.ReasonUnspecified))
 		refused(request, protocol.CodeRevoked, "revoked")
 		must(other.renew(t, b, 1))
 	})

@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"crypto/x509"
 	"crypto/x509/pkix"
-	"encoding/hex"
 	"slices"
 
 	"github.com/google/go-tpm/tpm2"
@@ -55,7 +54,7 @@ func (i *issuer) softCard(terms issuerdb.Terms) softCard {
 	}
 	ctx := i.t.Context()
 	stored := issuerdb.Card{
-		Serial: hex.EncodeToString(card.serial), Invitation: must(i.db.InvitationByToken(ctx, i.invite(terms))).ID,
+		Serial: issuerdb.Serial(card.serial), Invitation: must(i.db.InvitationByToken(ctx, i.invite(terms))).ID,
 		Profile: "pkcs15", EKHash: record.TPM.EK, Attestation: must(encodeAttestation(record)),
 	}
 	check(i.t, i.db.Enrol(ctx, i.by(), stored, certificates))

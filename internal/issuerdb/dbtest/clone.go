@@ -3,7 +3,6 @@ package dbtest
 import (
 	"crypto/rand"
 	"database/sql"
-	"encoding/hex"
 	"fmt"
 	"os"
 	"strings"
@@ -57,7 +56,7 @@ func Clone(t testing.TB, location string, count int) (serials [][]byte, size int
 			hash := make([]byte, 32)
 			_, _ = rand.Read(hash) // never fails
 			serials = append(serials, hash[:profile.SerialLength])
-			args = append(args, hex.EncodeToString(hash[:profile.SerialLength]), hash)
+			args = append(args, issuerdb.Serial(hash[:profile.SerialLength]), hash)
 			rows = append(rows, fmt.Sprintf("($%d, $%d)", len(args)-1, len(args)))
 		}
 		run(`INSERT INTO clones VALUES `+strings.Join(rows, ", "), args...)
