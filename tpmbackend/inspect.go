@@ -1,0 +1,116 @@
+package tpmbackend
+
+import (
+	"encoding/binary"
+	"errors"
+	"strings"
+	"time"
+
+	"github.com/google/go-tpm/tpm2"
+)
+
+// Facts is what a TPM says of itself.
+type Facts struct {
+	Manufacturer string
+	// Revision is that of the specification, times 100.
+	Revision int
+	Commands map[tpm2.TPMCC]bool
+	// SHA256PCRs tells whether the SHA-256 bank has any PCR.
+	SHA256PCRs bool
+
+	OwnerPassword bool
+	// OwnerDisabled means that the firmware has turned the storage hierarchy off.
+	OwnerDisabled bool
+
+	// InLockout is the TPM-wide dictionary-attack lockout, which forgets one failure in each LockoutInterval.
+	InLockout       bool
+	LockoutInterval time.Duration
+
+	// Indexes counts the NV indexes of all programs. IndexRoom is the TPM's own estimate of how many more 8-byte ones fit.
+	Indexes, IndexRoom int
+	// SharedKey tells whether there is a key at 0x81000001, and SharedKeyFit whether its attributes suit a card.
+	SharedKey, SharedKeyFit bool
+}
+
+// Inspect only reads, and authorises nothing.
+func Inspect(config Config) (facts Facts, err error) {
+	err = withTPM(config, func(c *conn) error {
+		for _, read := range []func(*conn) error{facts.readProperties, facts.readCommands, facts.readPCRBanks, facts.readSharedKey} {
+			if err := read(c); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return facts, err
+}
+
+func (f *Facts) readProperties(c *conn) (err error) {
+	// Bits of TPMA_PERMANENT and TPMA_STARTUP_CLEAR.
+	const ownerAuthSet, inLockout, storageEnabled = 1 << 0, 1 << 9, 1 << 1
+	read := func(which tpm2.TPMPT) (value uint32) {
+		if err == nil {
+			value, err = c.property(which)
+		}
+		return value
+	}
+	f.Manufacturer = strings.Trim(string(binary.BigEndian.AppendUint32(nil, read(tpm2.TPMPTManufacturer))), "\x00 ")
+	f.Revision = int(read(tpm2.TPMPTRevision))
+	permanent := read(tpm2.TPMPTPermanent)
+	f.OwnerPassword, f.InLockout = permanent&ownerAuthSet != 0, permanent&inLockout != 0
+	f.OwnerDisabled = read(tpm2.TPMPTStartupClear)&storageEnabled == 0
+	f.LockoutInterval = time.Duration(read(tpm2.TPMPTLockoutInterval)) * time.Second
+	f.Indexes, f.IndexRoom = int(read(tpm2.TPMPTHRNVIndex)), int(read(tpm2.TPMPTNVCountersAvail))
+	return err
+}
+
+func (f *Facts) readCommands(c *conn) error {
+	// In TPMA_CC, these bits are the command's code: its index, and the mark of a vendor's command.
+	const codeBits = 1<<29 | 0xFFFF
+	f.Commands = map[tpm2.TPMCC]bool{}
+	for first := uint32(0); ; {
+		answer, err := tpm2.GetCapability{Capability: tpm2.TPMCapCommands, Property: first, PropertyCount: 128}.Execute(c)
+		if err != nil {
+			return err
+		}
+		list, err := answer.CapabilityData.Data.Command()
+		if err != nil {
+			return err
+		}
+		asked := first
+		for _, attributes := range list.CommandAttributes {
+			code := binary.BigEndian.Uint32(tpm2.Marshal(attributes)) & codeBits
+			f.Commands[tpm2.TPMCC(code)], first = true, code+1
+		}
+		if !answer.MoreData || first <= asked {
+			return nil
+		}
+	}
+}
+
+func (f *Facts) readPCRBanks(c *conn) error {
+	answer, err := tpm2.GetCapability{Capability: tpm2.TPMCapPCRs, PropertyCount: 1}.Execute(c)
+	if err != nil {
+		return err
+	}
+	banks, err := answer.CapabilityData.Data.AssignedPCR()
+	if err != nil {
+		return err
+	}
+	for _, bank := range banks.PCRSelections {
+		for _, selected := range bank.PCRSelect {
+			f.SHA256PCRs = f.SHA256PCRs || bank.Hash == tpm2.TPMAlgSHA256 && selected != 0
+		}
+	}
+	return nil
+}
+
+func (f *Facts) readSharedKey(c *conn) error {
+	key, qualifiedName, err := c.readKey(sharedStorageHandle)
+	if c.broken != nil {
+		return err
+	}
+	// A key that we cannot even parse is there, and unfit.
+	f.SharedKey, f.SharedKeyFit = !errors.Is(err, tpm2.TPMRCHandle), err == nil && isFit(key, qualifiedName)
+	return nil
+}
