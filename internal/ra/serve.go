@@ -85,7 +85,9 @@ func (ra *RA) serveHTTP(ctx context.Context, listener net.Listener, handler http
 		ra.Log.WithError(err).Warn("cutting off unfinished requests")
 		return server.Close()
 	}
-	<-failed
+	if err := <-failed; !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
 	return nil
 }
 

@@ -61,7 +61,8 @@ func TestRoutes(t *testing.T) {
 		}
 	}
 
-	response := must(http.Get(r.monitor + routeMetrics))
+	response, err := http.Get(r.monitor + routeMetrics)
+	check(t, err)
 	text := string(must(io.ReadAll(response.Body)))
 	check(t, response.Body.Close())
 	for _, line := range []string{
