@@ -14,7 +14,7 @@ import (
 
 const (
 	// handoverLimit is how long a new connection may wait for the next call of Accept.
-	handoverLimit = lastRetry + 100*time.Millisecond
+	handoverLimit = lastRetry - acceptLimit + 100*time.Millisecond
 	// acceptLimit is two of pcscd's polls, at each of which vpcd tries to connect.
 	acceptLimit = 800 * time.Millisecond
 )

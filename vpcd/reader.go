@@ -12,7 +12,7 @@ const DefaultAddress = "127.0.0.1:35963"
 
 const (
 	firstRetry = 20 * time.Millisecond
-	lastRetry  = 500 * time.Millisecond
+	lastRetry  = time.Second
 	// pcscd looks for the card every 400 ms. One that is back sooner may never be missed.
 	shortestAbsence = 500 * time.Millisecond
 	// afterNotice covers the poll that follows a failed attempt to power the card down.
@@ -61,6 +61,7 @@ func NewReader(connect Connector, report func(State, error)) *Reader {
 func (r *Reader) Insert(ctx context.Context, card Card) {
 	pause, retry := time.Until(r.emptyUntil), firstRetry
 	for sleep(ctx, pause) {
+		began := time.Now()
 		conn, err := r.connect(ctx)
 		if err == nil {
 			r.report(Connected, nil)
@@ -73,7 +74,7 @@ func (r *Reader) Insert(ctx context.Context, card Card) {
 			return
 		}
 		r.report(Disconnected, err)
-		pause, retry = retry, min(2*retry, lastRetry)
+		pause, retry = retry-time.Since(began), min(2*retry, lastRetry)
 	}
 }
 

@@ -124,3 +124,18 @@ func TestLostTPMIsAFaultAndNoWrongPIN(t *testing.T) {
 	exchange(t, card, askLogin, "63C3")
 	exchange(t, card, verifyCommand(1, rig.PIN), "9000")
 }
+
+func TestChangesAreVisibleWhenTheirCommandsReturn(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t)
+	for round := range 3 {
+		first, second := fmt.Sprint("first", round), fmt.Sprint("second", round)
+		// An application that stays connected notices the removal only if pcscd does.
+		card := r.Connect()
+		r.Run("sh", "-ec", `vcard key generate --label $0 & vcard key generate --label $1; wait $!`, first, second)
+		r.Expect(r.Run("pkcs15-tool", "--list-keys"), first, second)
+		if _, err := card.TryTransmit([]byte{0, 0x20, 0, 1}); err == nil {
+			t.Fatal("the card changed under an application, which was not told")
+		}
+	}
+}
