@@ -78,23 +78,12 @@ func (b *Backend) load(c *conn, key *iso7816.Key) (*loadedKey, error) {
 	if err != nil {
 		return nil, err
 	}
-	parent, err := c.parent()
-	if err != nil {
-		return nil, err
-	}
 	c.unload()
-	loaded, err := tpm2.Load{
-		ParentHandle: parent.NamedHandle,
-		InPublic:     tpm2.BytesAs2B[tpm2.TPMTPublic](wrapped.public),
-		InPrivate:    tpm2.TPM2BPrivate{Buffer: wrapped.private},
-	}.Execute(c)
-	if errors.Is(err, tpm2.TPMRCIntegrity) {
-		return nil, errDamagedKey
-	}
+	loaded, err := c.loadBlob(wrapped)
 	if err != nil {
 		return nil, err
 	}
-	c.key = &loadedKey{tpm2.NamedHandle{Handle: loaded.ObjectHandle, Name: loaded.Name}, bytes.Clone(key.Blob), key.KeySpec, described, described.Policy(nil)}
+	c.key = &loadedKey{loaded, bytes.Clone(key.Blob), key.KeySpec, described, described.Policy(nil)}
 	return c.key, nil
 }
 
