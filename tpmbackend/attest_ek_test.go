@@ -1,0 +1,223 @@
+package tpmbackend_test
+
+import (
+	"bytes"
+	"crypto"
+	"crypto/rand"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/go-tpm/tpm2"
+	"github.com/google/go-tpm/tpm2/transport"
+
+	"vcard/internal/evidence"
+	"vcard/internal/tpmtest"
+	"vcard/internal/verify"
+	"vcard/tpmbackend"
+)
+
+// The NV indexes of the EK Credential Profile.
+const (
+	rsaEKCertificate, rsaEKNonce                = 0x01C00002, 0x01C00003
+	eccEKCertificate, eccEKNonce, eccEKTemplate = 0x01C0000A, 0x01C0000B, 0x01C0000C
+	ekChain                                     = 0x01C00100
+)
+
+// factory provisions a TPM as its maker would.
+type factory struct {
+	t     *testing.T
+	tpm   *tpmtest.TPM
+	roots *x509.CertPool
+	ca    *x509.Certificate
+	key   crypto.Signer
+}
+
+func newFactory(t *testing.T, tpm *tpmtest.TPM) *factory {
+	f := &factory{t: t, tpm: tpm, roots: x509.NewCertPool()}
+	f.descend("TEST root")
+	f.roots.AddCert(f.ca)
+	return f
+}
+
+func (f *factory) issue(template *x509.Certificate, public crypto.PublicKey) []byte {
+	template.NotAfter = time.Now().Add(time.Hour)
+	der, err := x509.CreateCertificate(rand.Reader, template, f.ca, public, f.key)
+	succeed(f.t, err)
+	return der
+}
+
+// descend makes a CA below the present one, and signs with that from now on.
+func (f *factory) descend(name string) []byte {
+	key, _ := newAuthority(f.t)
+	template := &x509.Certificate{Subject: pkix.Name{CommonName: name}, IsCA: true, BasicConstraintsValid: true}
+	if f.ca == nil {
+		f.ca, f.key = template, key
+	}
+	ca, err := x509.ParseCertificate(f.issue(template, key.Public()))
+	succeed(f.t, err)
+	f.ca, f.key = ca, key
+	return ca.Raw
+}
+
+// certify returns a certificate for the EK that a template gives.
+func (f *factory) certify(template tpm2.TPMTPublic) (der []byte) {
+	f.tpm.With(f.t, func(conn transport.TPM) {
+		made, err := tpm2.CreatePrimary{PrimaryHandle: tpm2.TPMRHEndorsement, InPublic: tpm2.New2B(template)}.Execute(conn)
+		succeed(f.t, err)
+		_, err = tpm2.FlushContext{FlushHandle: made.ObjectHandle}.Execute(conn)
+		succeed(f.t, err)
+		area, err := made.OutPublic.Contents()
+		succeed(f.t, err)
+		public, err := tpm2.Pub(*area)
+		succeed(f.t, err)
+		der = f.issue(&x509.Certificate{}, public)
+	})
+	return der
+}
+
+func (f *factory) store(handle tpm2.TPMHandle, data []byte) {
+	public := tpm2.TPMSNVPublic{
+		NVIndex: handle, NameAlg: tpm2.TPMAlgSHA256, DataSize: uint16(len(data)),
+		Attributes: tpm2.TPMANV{PPWrite: true, OwnerRead: true, AuthRead: true, NoDA: true, PlatformCreate: true},
+	}
+	f.tpm.With(f.t, func(conn transport.TPM) {
+		_, err := tpm2.NVDefineSpace{AuthHandle: tpm2.TPMRHPlatform, PublicInfo: tpm2.New2B(public)}.Execute(conn)
+		succeed(f.t, err)
+		name, err := tpm2.NVName(&public)
+		succeed(f.t, err)
+		for offset := 0; offset < len(data); offset += 1024 {
+			_, err = tpm2.NVWrite{
+				AuthHandle: tpm2.TPMRHPlatform, NVIndex: tpm2.NamedHandle{Handle: handle, Name: *name},
+				Offset: uint16(offset), Data: tpm2.TPM2BMaxNVBuffer{Buffer: data[offset:min(offset+1024, len(data))]},
+			}.Execute(conn)
+			succeed(f.t, err)
+		}
+	})
+}
+
+func firstIdentity(t *testing.T, config tpmbackend.Config, endorsementAuth string) (*tpmbackend.Attester, tpmbackend.Identity, error) {
+	t.Helper()
+	attester, err := tpmbackend.NewAttester(config, []byte(endorsementAuth))
+	succeed(t, err)
+	for identity, err := range attester.Identities() {
+		return attester, identity, err
+	}
+	t.Fatal("no identity, and no reason")
+	return nil, tpmbackend.Identity{}, nil
+}
+
+// opensChallenge has identity open one that was made for claimed.
+func opensChallenge(t *testing.T, identity tpmbackend.Identity, claimed evidence.Identity) error {
+	t.Helper()
+	challenge, secret, err := verify.NewChallenge(claimed)
+	succeed(t, err)
+	opened, err := identity.Activate(challenge)
+	if err == nil && !bytes.Equal(opened, secret) {
+		t.Fatalf("opened %x, not %x", opened, secret)
+	}
+	return err
+}
+
+func TestEndorsementKeysAsMakersLeaveThem(t *testing.T) {
+	nonce := []byte("a maker's nonce")
+	padded := func(size int) []byte { return append(bytes.Clone(nonce), make([]byte, size-len(nonce))...) }
+	for name, provision := range map[string]func(*factory){
+		"ECC": func(f *factory) { f.store(eccEKCertificate, f.certify(tpm2.ECCEKTemplate)) },
+		"padded RSA with a nonce": func(f *factory) {
+			template := tpm2.RSAEKTemplate
+			template.Unique = tpm2.NewTPMUPublicID(tpm2.TPMAlgRSA, &tpm2.TPM2BPublicKeyRSA{Buffer: padded(256)})
+			f.store(rsaEKCertificate, append(f.certify(template), bytes.Repeat([]byte{0xFF}, 1100)...))
+			f.store(rsaEKNonce, nonce)
+		},
+		"its own template and a nonce": func(f *factory) {
+			template := tpm2.ECCEKTemplate
+			template.ObjectAttributes.NoDA = true
+			f.store(eccEKTemplate, tpm2.Marshal(template))
+			f.store(eccEKNonce, nonce)
+			template.Unique = tpm2.NewTPMUPublicID(tpm2.TPMAlgECC, &tpm2.TPMSECCPoint{
+				X: tpm2.TPM2BECCParameter{Buffer: padded(32)}, Y: tpm2.TPM2BECCParameter{Buffer: make([]byte, 32)},
+			})
+			f.store(eccEKCertificate, f.certify(template))
+		},
+		"a chain across two indexes": func(f *factory) {
+			chain := slices.Concat(f.descend("TEST maker"), []byte{0, 0}, f.descend("TEST model"), []byte{0xFF})
+			f.store(ekChain, chain[:100])
+			f.store(ekChain+1, chain[100:])
+			f.store(eccEKCertificate, f.certify(tpm2.ECCEKTemplate))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
+				f := newFactory(t, tpm)
+				provision(f)
+				before := tpm.Stored(t)
+				_, identity, err := firstIdentity(t, tpmbackend.Config{Open: tpm.Open}, "")
+				succeed(t, err)
+				_, err = verify.Identity(identity.Identity, f.roots, time.Now())
+				succeed(t, err)
+				succeed(t, opensChallenge(t, identity, identity.Identity))
+				if after := append(tpm.Stored(t), tpm.Loaded(t)...); !slices.Equal(before, after) {
+					t.Errorf("the TPM held %x, and now %x", before, after)
+				}
+			})
+		})
+	}
+}
+
+func TestEKCertificateOfAnotherKey(t *testing.T) {
+	tpm := tpmtest.Swtpm(t)
+	f := newFactory(t, tpm)
+	f.store(eccEKCertificate, f.certify(tpm2.ECCSRKTemplate))
+	if _, _, err := firstIdentity(t, tpmbackend.Config{Open: tpm.Open}, ""); err == nil || !strings.Contains(err.Error(), "not for this TPM's") {
+		t.Fatal(err)
+	}
+	if left := tpm.Loaded(t); len(left) > 0 {
+		t.Errorf("left in the TPM: %x", left)
+	}
+}
+
+func TestChallengeOpensOnlyForItsOwnEKAndAK(t *testing.T) {
+	var identities [2]tpmbackend.Identity
+	for i := range identities {
+		tpm := tpmtest.Swtpm(t)
+		f := newFactory(t, tpm)
+		f.store(eccEKCertificate, f.certify(tpm2.ECCEKTemplate))
+		var err error
+		_, identities[i], err = firstIdentity(t, tpmbackend.Config{Open: tpm.Open}, "")
+		succeed(t, err)
+	}
+	// One TPM's certificate with the other's attestation key.
+	claimed := identities[0].Identity
+	claimed.AK = identities[1].AK
+	for _, identity := range identities {
+		fail(t, opensChallenge(t, identity, claimed), tpm2.TPMRCIntegrity)
+	}
+}
+
+func TestEndorsementPassword(t *testing.T) {
+	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
+		f := newFactory(t, tpm)
+		f.store(eccEKCertificate, f.certify(tpm2.ECCEKTemplate))
+		tpm.With(t, func(conn transport.TPM) {
+			_, err := tpm2.HierarchyChangeAuth{AuthHandle: tpm2.TPMRHEndorsement, NewAuth: tpm2.TPM2BAuth{Buffer: []byte("endorse me")}}.Execute(conn)
+			succeed(t, err)
+		})
+		config := tpmbackend.Config{Open: tpm.Through(func(_ tpm2.TPMCC, command []byte, conn transport.TPM) ([]byte, error) {
+			if bytes.Contains(command, []byte("endorse me")) {
+				t.Error("the password crossed the bus")
+			}
+			return conn.Send(command)
+		})}
+		for _, wrong := range []string{"", "guess"} {
+			_, _, err := firstIdentity(t, config, wrong)
+			fail(t, err, tpmbackend.ErrEndorsementAuth)
+		}
+		_, identity, err := firstIdentity(t, config, "endorse me")
+		succeed(t, err)
+		succeed(t, opensChallenge(t, identity, identity.Identity))
+	})
+}

@@ -1,0 +1,142 @@
+package tpmbackend_test
+
+import (
+	"bytes"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/go-tpm/tpm2"
+	"github.com/google/go-tpm/tpm2/transport"
+
+	"vcard/internal/evidence"
+	"vcard/internal/tpmtest"
+	"vcard/internal/verify"
+	"vcard/iso7816"
+	"vcard/profile"
+	"vcard/tpmbackend"
+	"vcard/tpmbackend/policy"
+)
+
+// attestedCard is an issued card with what its issuer expects of it.
+type attestedCard struct {
+	*testCard
+	ak      []byte
+	signKey *iso7816.Key
+	want    verify.Expected
+}
+
+func newAttestedCard(t *testing.T, tpm *tpmtest.TPM, config tpmbackend.Config) attestedCard {
+	t.Helper()
+	f := newFactory(t, tpm)
+	f.store(eccEKCertificate, f.certify(tpm2.ECCEKTemplate))
+	tpm.With(t, func(conn transport.TPM) { extendPCR(t, conn) })
+	if len(config.OwnerAuth) > 0 {
+		tpm.SetOwnerPassword(t, string(config.OwnerAuth))
+	}
+	attester, identity, err := firstIdentity(t, config, "")
+	succeed(t, err)
+	checked, err := verify.Identity(identity.Identity, f.roots, time.Now())
+	succeed(t, err)
+	succeed(t, opensChallenge(t, identity, identity.Identity))
+
+	spec := cardSpec()
+	_, licenceKey := newAuthority(t)
+	spec.Issuer = &policy.Issuer{Key: licenceKey, Serial: []byte("0123456789")}
+	c := attestedCard{testCard: createCard(t, tpm, config, spec), ak: attester.Key()}
+	c.signKey = c.generate(iso7816.KeySpec{Type: iso7816.P384, Usage: iso7816.UsageSign, PIN: signaturePIN, Licensed: true})
+	c.want = verify.Expected{
+		TPM: checked, Secret: []byte("opened"), Nonce: []byte("nonce"), Issuer: *spec.Issuer, PCRs: []int{0, boundPCR},
+		Plan: profile.Plan{PINs: spec.PINs, Auth: c.key.KeySpec, Sign: c.signKey.KeySpec},
+	}
+	return c
+}
+
+func (c attestedCard) evidence() (proof evidence.Card) {
+	c.t.Helper()
+	witness := c.Witness(c.ak, evidence.Enrolment.Qualify(c.want.Nonce))
+	var errs [4]error
+	proof.Indexes, errs[0] = witness.Indexes(c.want.Plan.PINs)
+	proof.Auth, errs[1] = witness.Key(c.key)
+	proof.Sign, errs[2] = witness.Key(c.signKey)
+	proof.Quote, errs[3] = witness.Quote(c.want.PCRs)
+	for _, err := range errs {
+		succeed(c.t, err)
+	}
+	return proof
+}
+
+func TestVerifierAcceptsARealCard(t *testing.T) {
+	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
+		c := newAttestedCard(t, tpm, tpmbackend.Config{Open: tpm.Open, OwnerAuth: []byte("owner")})
+		c.guessesWrong(userPIN, 2)
+		enrolled, err := verify.Card(c.want, c.want.Secret, c.evidence())
+		succeed(t, err)
+		if !enrolled.LimitsProven || !bytes.Equal(enrolled.Auth, c.key.Public) || !bytes.Equal(enrolled.Sign, c.signKey.Public) {
+			t.Errorf("enrolled: %+v", enrolled)
+		}
+		c.hasTries(userPIN, 2)
+
+		// From here on there is no password.
+		c.reopen(tpmbackend.Config{Open: tpm.Open})
+		nonce := []byte("later")
+		before, _, err := c.Readings(nil)
+		succeed(t, err)
+		quote, err := c.Witness(c.ak, evidence.Renewal.Qualify(nonce)).Quote(nil)
+		succeed(t, err)
+		clock, err := verify.Renewal(c.want.TPM, nonce, quote)
+		succeed(t, err)
+		if after, _, _ := c.Readings(nil); clock < before || clock > after {
+			t.Errorf("the TPM signed clock %d, between %d and %d", clock, before, after)
+		}
+		key := c.generate(c.key.KeySpec)
+		proof, err := c.Witness(c.ak, evidence.ServiceKey.Qualify(nonce)).Key(key)
+		succeed(t, err)
+		_, err = verify.ServiceKey(enrolled.Record, nonce, key.Type, proof)
+		succeed(t, err)
+
+		succeed(t, c.Close())
+		if left := tpm.Loaded(t); len(left) > 0 {
+			t.Errorf("left in the TPM: %x", left)
+		}
+	})
+}
+
+func TestVerifierRefusesRealKeysThatAreUnfit(t *testing.T) {
+	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
+		c := newAttestedCard(t, tpm, tpmbackend.Config{Open: tpm.Open})
+		outside, _ := newAuthority(t)
+		imported, err := c.ImportKey(signingKey, outside)
+		succeed(t, err)
+		for want, key := range map[string]*iso7816.Key{"can leave": imported, "policy": c.generate(signingKey)} {
+			c.key = key
+			if _, err := verify.Card(c.want, c.want.Secret, c.evidence()); err == nil || !strings.Contains(err.Error(), want) {
+				t.Errorf("got %v, want %q", err, want)
+			}
+		}
+	})
+}
+
+func TestAttestingWithoutNVCertify(t *testing.T) {
+	tpm := tpmtest.Swtpm(t)
+	c := newAttestedCard(t, tpm, tpmbackend.Config{Open: tpm.Through(tpmtest.Refusing(tpm2.TPMCCNVCertify, tpm2.TPMRCCommandCode))})
+	if enrolled, err := verify.Card(c.want, c.want.Secret, c.evidence()); err != nil || enrolled.LimitsProven {
+		t.Fatalf("%+v, %v", enrolled, err)
+	}
+}
+
+func TestQuoteWhileAPCRChanges(t *testing.T) {
+	tpm, quotes := tpmtest.Swtpm(t), 0
+	c := newAttestedCard(t, tpm, tpmbackend.Config{Open: tpm.Through(func(code tpm2.TPMCC, command []byte, conn transport.TPM) ([]byte, error) {
+		if code == tpm2.TPMCCQuote {
+			if quotes++; quotes == 1 {
+				extendPCR(t, conn)
+			}
+		}
+		return conn.Send(command)
+	})})
+	_, err := verify.Card(c.want, c.want.Secret, c.evidence())
+	if err != nil || quotes < 2 {
+		t.Fatalf("%d quotes, %v", quotes, err)
+	}
+}
