@@ -109,11 +109,15 @@ func (a *app) edit(ctx context.Context, c *card.Card, change func(profile.Conten
 	if err != nil {
 		return err
 	}
+	a.warnOfLimits(c)
+	a.announce(ctx, c.Dir())
+	return nil
+}
+
+func (a *app) warnOfLimits(c *card.Card) {
 	for _, warning := range c.Contents().Warnings() {
 		a.ui.Warnf("%s", warning)
 	}
-	a.announce(ctx, c.Dir())
-	return nil
 }
 
 // announce returns once a running serve has presented the folder's card as it is now.

@@ -73,7 +73,7 @@ func (a *app) summarise(ctx context.Context) error {
 	a.ui.Printf("Made %s card %X.\n", c.Profile().Name, c.Image().Serial)
 	a.ui.Hintf("keep a copy of %s: the keys need both that folder and this TPM, and clearing the TPM destroys them", c.Dir())
 	if a.announce(ctx, c.Dir()) == serve.NotServed {
-		a.ui.Hintf("next, `vcard serve` puts the card in the reader, and `pkcs11-tool --list-objects` shows it")
+		a.ui.Hintf("next, `%s` puts the card in the reader, and `pkcs11-tool --list-objects` shows it", a.serveCommand())
 	}
 	return nil
 }

@@ -38,6 +38,7 @@ func newStatusCommand(a *app) *cobra.Command {
 			if err != nil {
 				return err
 			}
+			a.warnOfLimits(c)
 			if asJSON {
 				return a.ui.JSON(report.members)
 			}

@@ -3,6 +3,7 @@ package serve
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 
 	"vcard/apdu"
@@ -16,6 +17,10 @@ type openCard struct {
 	live           *card.Live
 	stopBackground context.CancelFunc
 	background     sync.WaitGroup
+
+	// reviewed is the image whose warnings were last looked at, and warned is what they were.
+	reviewed *iso7816.Image
+	warned   []string
 }
 
 func (s *Server) openCard() (*openCard, error) {
@@ -42,6 +47,18 @@ func (o *openCard) reload(trace func(iso7816.Event)) error {
 		o.live = live
 	}
 	return err
+}
+
+// newWarnings is for those who fill the card through middleware, which passes its own limits in silence.
+// It reads every directory, so it is for a reset and not for each APDU.
+func (o *openCard) newWarnings() []string {
+	image := o.card.Image()
+	if o.reviewed != nil && o.reviewed.Changes == image.Changes {
+		return nil
+	}
+	before := o.warned
+	o.reviewed, o.warned = image, o.card.Profile().Contents(image).Warnings()
+	return slices.DeleteFunc(slices.Clone(o.warned), func(warning string) bool { return slices.Contains(before, warning) })
 }
 
 func (o *openCard) close() {
@@ -89,4 +106,7 @@ func (s slotCard) Reset() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.open.live.Reset()
+	for _, warning := range s.open.newWarnings() {
+		s.config.Log.Warn(warning)
+	}
 }

@@ -139,3 +139,22 @@ func TestChangesAreVisibleWhenTheirCommandsReturn(t *testing.T) {
 		}
 	}
 }
+
+func TestFillingTheCardThroughOpenSCDrawsAWarning(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t, rig.NoServe())
+	for n := range 28 {
+		r.Run("vcard", "key", "generate", "--label", fmt.Sprint("key", n))
+	}
+	r.Serve()
+	r.Run("pkcs11-tool", "--login", "--pin", rig.PIN, "--keypairgen", "--key-type", "EC:prime256v1", "--label", "one more")
+	const warning = "warning: the card has 31 objects of one kind"
+	r.Expect(r.Try("vcard", "status").Stderr, warning)
+	for range 2 {
+		r.Run("opensc-tool", "--reset")
+	}
+	r.StopServe()
+	if log := r.ServeLog(); strings.Count(log, "warning") != 1 || !strings.Contains(log, warning) {
+		t.Error("want that warning once")
+	}
+}
