@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strconv"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -17,11 +18,6 @@ import (
 const MaxPlatformFile = 64 << 10
 
 const platformVersion = 1
-
-type platformFile struct {
-	Version int            `json:"version"`
-	SHA256  map[int]string `json:"sha256"`
-}
 
 // FormatPlatform returns the file that `vcard platform` prints and `vcard-issuer approve` reads.
 func FormatPlatform(pcrs evidence.PCRs) []byte {
@@ -63,11 +59,15 @@ func ParsePlatform(data []byte) (evidence.PCRs, error) {
 }
 
 func decodePlatform(object []byte) (evidence.PCRs, error) {
-	var file platformFile
-	err := json.Unmarshal(object, &file)
-	if file.Version != platformVersion {
-		return nil, fmt.Errorf("platform file of version %d: this program reads version %d", file.Version, platformVersion)
+	var head struct{ Version json.RawMessage }
+	if err := json.Unmarshal(object, &head); err != nil || head.Version == nil {
+		return nil, errors.New("not a platform file: it names no version")
 	}
+	if string(head.Version) != strconv.Itoa(platformVersion) {
+		return nil, fmt.Errorf("platform file of version %.20s: this program reads version %d", printable(string(head.Version)), platformVersion)
+	}
+	var file struct{ SHA256 map[int]string }
+	err := json.Unmarshal(object, &file)
 	if err != nil {
 		return nil, fmt.Errorf("not a platform file: %w", err)
 	}

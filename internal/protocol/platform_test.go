@@ -43,6 +43,8 @@ func TestUnfitPlatformFile(t *testing.T) {
 		{"", "vcard platform"},
 		{samplePlatform[:40], "not a platform file"},
 		{`{"version": 2, "sha256": []}`, "version 2"},
+		{`{"version": "1"}`, `version "1"`},
+		{`{}`, "no version"},
 		{`{"version": 1}`, "bank is empty"},
 		{with(measured, zero), "bank is empty"},
 		{with(measured, zero[2:]+"03"), "bank is empty"},

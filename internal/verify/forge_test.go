@@ -7,6 +7,7 @@ import (
 	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/sha256"
+	"strconv"
 
 	"github.com/google/go-tpm/tpm2"
 
@@ -26,7 +27,14 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-func newKey() *ecdsa.PrivateKey { return must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)) }
+// keysMade numbers the keys. A fuzz target zeroes it, so that its workers, which are other processes, make the seeds' keys.
+var keysMade int
+
+func newKey() *ecdsa.PrivateKey {
+	keysMade++
+	scalar := sha256.Sum256([]byte(strconv.Itoa(keysMade)))
+	return must(ecdsa.ParseRawPrivateKey(elliptic.P256(), scalar[:]))
+}
 
 func newAuthority() policy.Authority { return must(policy.NewAuthority(newKey().Public())) }
 

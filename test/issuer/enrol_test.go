@@ -174,6 +174,8 @@ func TestPasswordsAreNeededOnlyToEnrol(t *testing.T) {
 	h := newHolder(t, usualTPM.start(t))
 	i := newIssuer(t, h.Rig)
 	i.start()
+	// The persistent P-384 EK would work without the endorsement password.
+	h.remove(eccEKCertificate)
 	h.TPM.With(t, func(conn transport.TPM) {
 		must(tpm2.HierarchyChangeAuth{AuthHandle: tpm2.TPMRHEndorsement, NewAuth: tpm2.TPM2BAuth{Buffer: []byte("endorser")}}.Execute(conn))
 	})

@@ -4,9 +4,9 @@ import (
 	"bytes"
 	"crypto/x509"
 	"encoding/hex"
+	"encoding/json"
 	"io"
 	"net/http"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -90,13 +90,22 @@ func TestServiceKeyLivesAndDiesWithItsCard(t *testing.T) {
 }
 
 // answerRequests plays an external CA with OpenSSL.
-func (i *issuer) answerRequests(folder string) {
+func (i *issuer) answerRequests() {
 	i.t.Helper()
-	i.do("ca", "requests", "--out", folder)
-	for _, request := range must(filepath.Glob(i.Path(folder + "/*.csr"))) {
-		name := strings.TrimSuffix(request, ".csr")
-		i.Run("openssl", "x509", "-req", "-in", request, "-extfile", name+".ext", "-CA", "ca.pem", "-CAkey", "ca.key", "-days", "30", "-out", name+".pem")
-		i.do("ca", "import", name+".pem")
+	var requests []struct {
+		ID        string
+		NotBefore time.Time `json:"not_before"`
+		NotAfter  time.Time `json:"not_after"`
+	}
+	check(i.t, json.Unmarshal([]byte(i.do("ca", "requests", "--json", "--out", ".")), &requests))
+	i.WriteFile("ca.conf", []byte("[ca]\ndefault_ca = own\n[own]\ndatabase = index\nnew_certs_dir = .\nserial = serial\npolicy = any\ndefault_md = sha256\n[any]\n"))
+	for _, request := range requests {
+		const layout = "060102150405Z"
+		i.WriteFile("index", nil)
+		i.Run("openssl", "ca", "-batch", "-config", "ca.conf", "-cert", "ca.pem", "-keyfile", "ca.key", "-rand_serial", "-preserveDN",
+			"-startdate", request.NotBefore.UTC().Format(layout), "-enddate", request.NotAfter.UTC().Format(layout),
+			"-in", request.ID+".csr", "-extfile", request.ID+".ext", "-out", request.ID+".pem")
+		i.do("ca", "import", request.ID+".pem")
 	}
 }
 
@@ -115,7 +124,7 @@ func TestExternalCA(t *testing.T) {
 		t.Errorf("awaits %v", awaiting)
 	}
 
-	i.answerRequests("first")
+	i.answerRequests()
 	for _, card := range []holder{h, national} {
 		card.Expect(card.Run("vcard", "renew"), "certificate of key auth", "certificate of key sign")
 		i.hasCertified(card.certificate("auth"))
@@ -126,7 +135,7 @@ func TestExternalCA(t *testing.T) {
 	h.Run("vcard", "key", "generate", "--service", "library")
 	h.Serve()
 	h.signs()
-	i.answerRequests("second")
+	i.answerRequests()
 	h.awaitLog(0, `the certificate of key "library" has come`)
 	h.AwaitCard()
 	i.hasCertified(must(x509.ParseCertificate([]byte(h.Run("pkcs11-tool", "--read-object", "--type", "cert", "--label", "library")))))
