@@ -1,0 +1,134 @@
+package install
+
+import (
+	"os"
+	"regexp"
+	"testing"
+)
+
+const (
+	holder = "test-holder"
+
+	signCommand    = "pkcs11-tool --login --pin env:VCARD_PIN --sign --id 01 -m ECDSA-SHA256 -f openssl -i message -o signature"
+	verifyCommands = `vcard cert export auth | openssl x509 -pubkey -noout >public.pem
+		openssl dgst -sha256 -verify public.pem -signature signature message`
+
+	// outside is an address of the container's own that is not loopback. The container has no link to anywhere.
+	outside = "192.0.2.1"
+)
+
+func TestPackagesOnABootedSystem(t *testing.T) {
+	if os.Geteuid() != 0 && os.Getenv("CI") == "" {
+		t.Skip("only root can boot systemd in a container; TestUnpackedPackageSigns does without")
+	}
+	t.Parallel()
+	m := boot(t, built(t, "dist"))
+	m.run("ip address add " + outside + "/32 dev lo")
+	m.run("useradd --create-home --user-group --groups tss " + holder)
+	m.run("loginctl enable-linger " + holder + "; systemctl start user@$(id -u " + holder + ")")
+
+	// Each step builds on those before it.
+	for _, step := range []struct {
+		name string
+		run  func(machine)
+	}{
+		{"stock vpcd is open to the network", vpcdIsOpen},
+		{"install", installPackages},
+		{"units verify", unitsVerify},
+		{"first signature in three commands", firstSignature},
+		{"vpcd is confined to loopback", vpcdIsConfined},
+		{"the card stays, and can be taken out", cardStays},
+		{"no card at the greeter", noCardAtTheGreeter},
+		{"the issuer serves in its sandbox", issuerServes},
+		{"remove", removePackages},
+	} {
+		if !t.Run(step.name, func(t *testing.T) { step.run(m.in(t)) }) {
+			return
+		}
+	}
+}
+
+// connectTo goes to the second slot, which no card of the test's needs.
+func connectTo(host string) string { return "timeout 3 bash -c ': </dev/tcp/" + host + "/35964'" }
+
+func vpcdIsOpen(m machine) {
+	m.run("opensc-tool --list-readers")
+	m.awaitSuccess(connectTo(outside))
+	expect(m.t, m.fail("dpkg-deb --extract /tmp/vcard_*.deb unpacked; unpacked/usr/bin/vcard doctor"), "open to the network", "exits after an idle minute")
+}
+
+func installPackages(m machine) {
+	m.run("dpkg --install /tmp/*.deb")
+	expect(m.t, m.run("man -w vcard-init; systemctl is-active pcscd"), "vcard-init.1.gz", "active")
+	m.run("useradd --create-home --user-group test-stranger")
+	expect(m.t, m.as("test-stranger").fail("vcard doctor"), "usermod -aG tss")
+}
+
+func unitsVerify(m machine) {
+	// verify succeeds over a misspelt setting, but does speak of it.
+	said := m.run("systemd-analyze verify vcard-issuer.service pcscd.service") + m.as(holder).run("systemd-analyze --user verify vcard.service")
+	if said != "" {
+		m.t.Error(said)
+	}
+	m.run("systemd-analyze security --threshold=20 vcard-issuer.service")
+}
+
+func firstSignature(m machine) {
+	user := m.as(holder)
+	user.run("echo TEST >message")
+	hint := regexp.MustCompile("next, `(systemctl [^`]+)`").FindStringSubmatch(user.run("vcard init"))
+	if hint == nil {
+		m.t.Fatal("init does not name the unit")
+	}
+	user.run(hint[1] + "\n" + signCommand)
+	expect(m.t, user.run(verifyCommands), "Verified OK")
+	expect(m.t, user.run("cat /proc/$(systemctl --user show --value -p MainPID vcard)/status"), "NoNewPrivs:\t1", "Seccomp:\t2")
+
+	// The restart takes serve off the TPM.
+	report := user.run("systemctl --user restart vcard; vcard doctor")
+	expect(m.t, report, "the card is in the reader", "confine vpcd to loopback", "it sees the reader")
+	if regexp.MustCompile(`(?m)^warning +(idle exit|vpcd|slots)`).MatchString(report) {
+		m.t.Error(report)
+	}
+}
+
+func vpcdIsConfined(m machine) {
+	m.run(connectTo("127.0.0.1"))
+	m.fail(connectTo(outside))
+}
+
+func cardStays(m machine) {
+	user := m.as(holder)
+	m.fail("grep -a auto-exit /proc/$(systemctl show --value -p MainPID pcscd)/cmdline")
+	// As at a boot: pcscd comes up with no client to ask for it, and the card follows.
+	m.run("systemctl stop pcscd.service; systemctl start multi-user.target")
+	m.awaitSuccess("systemctl is-active pcscd.service")
+	user.awaitSuccess("vcard insert")
+	user.run(signCommand + "; vcard eject")
+	user.fail("opensc-tool --reader 0 --atr")
+	user.run("vcard insert; " + signCommand)
+}
+
+func noCardAtTheGreeter(m machine) {
+	m.run(`useradd --system --create-home --home-dir /home/test-greeter --user-group --groups tss test-greeter
+		systemctl --global enable vcard
+		loginctl enable-linger test-greeter; systemctl start user@$(id -u test-greeter)`)
+	shown := m.as("test-greeter").run("systemctl --user start vcard; systemctl --user show -p ConditionResult -p ActiveState vcard")
+	expect(m.t, shown, "ConditionResult=no", "ActiveState=inactive")
+}
+
+func issuerServes(m machine) {
+	const issuer = "runuser -u vcard-issuer -- vcard-issuer --dir /var/lib/vcard-issuer "
+	m.run(`cd /tmp; openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout maker.key -out maker.pem -subj /CN=TEST
+		` + issuer + `init --url https://127.0.0.1 --ek-roots maker.pem
+		systemctl enable --now vcard-issuer`)
+	m.awaitSuccess("curl --fail --cacert /var/lib/vcard-issuer/ca.pem -o crl https://127.0.0.1/v1/crl")
+	expect(m.t, m.run("openssl crl -inform DER -in crl -CAfile /var/lib/vcard-issuer/ca.pem -noout"), "verify OK")
+	m.run(issuer + "invite --name 'TEST Holder'")
+}
+
+func removePackages(m machine) {
+	m.run("dpkg --purge vcard vcard-issuer")
+	m.fail("systemctl is-active vcard-issuer")
+	m.run("test -s /var/lib/vcard-issuer/ca.pem; test -s /home/" + holder + "/.local/state/vcard/card.json; opensc-tool --list-readers")
+}

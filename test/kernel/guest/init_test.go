@@ -1,0 +1,111 @@
+//go:build guest
+
+// Package guest is the init process of test/kernel's virtual machine.
+package guest
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	device = "/dev/tpmrm0"
+	// The holder is an ordinary user, in the group tss.
+	holder, tss = 1000, 100
+	pin, puk    = "123456", "12345678"
+	patience    = 2 * time.Minute
+)
+
+func TestMain(m *testing.M) {
+	if os.Getpid() != 1 {
+		fmt.Println("these tests use a real TPM device, and run only as the init of test/kernel's virtual machine")
+		os.Exit(1)
+	}
+	if err := setUp(); err != nil {
+		fmt.Println(err)
+	} else {
+		m.Run()
+	}
+	// Wait for the console to drain.
+	_ = unix.IoctlSetInt(1, unix.TCSBRK, 1)
+	_ = unix.Reboot(unix.LINUX_REBOOT_CMD_POWER_OFF)
+}
+
+func setUp() error {
+	for folder, kind := range map[string]string{"/dev": "devtmpfs", "/proc": "proc", "/sys": "sysfs", "/etc": "tmpfs", "/home": "tmpfs"} {
+		if err := errors.Join(os.MkdirAll(folder, 0o755), unix.Mount(kind, folder, kind, 0, "")); err != nil {
+			return err
+		}
+	}
+	socket, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	loopback, err := unix.NewIfreq("lo")
+	if err != nil {
+		return err
+	}
+	loopback.SetUint16(unix.IFF_UP)
+	return errors.Join(
+		unix.IoctlIfreq(socket, unix.SIOCSIFFLAGS, loopback), os.Chmod("/", 0o755),
+		os.WriteFile("/etc/group", fmt.Appendf(nil, "tss:x:%d:\n", tss), 0o644),
+		// As Debian's udev rules have it.
+		os.Chown(device, 0, tss), os.Chmod(device, 0o660),
+	)
+}
+
+func command(args ...string) *exec.Cmd {
+	cmd := exec.Command("/vcard", args...)
+	cmd.Env = []string{"HOME=/home", "VCARD_PIN=" + pin, "VCARD_NEW_PIN=" + pin, "VCARD_PUK=" + puk}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true, Credential: &syscall.Credential{Uid: holder, Gid: holder, Groups: []uint32{tss}}}
+	return cmd
+}
+
+// vcard returns the stdout of a command that must succeed.
+func vcard(t *testing.T, args ...string) []byte {
+	t.Helper()
+	output, err := command(args...).Output()
+	if failed, ok := errors.AsType[*exec.ExitError](err); ok {
+		t.Fatalf("vcard %v: %v\n%s", args, err, failed.Stderr)
+	}
+	check(t, err)
+	return output
+}
+
+// refused runs a command that must fail and say certain things.
+func refused(t *testing.T, cmd *exec.Cmd, parts ...string) {
+	t.Helper()
+	output, err := cmd.CombinedOutput()
+	if err == nil {
+		t.Fatalf("%s succeeded:\n%s", cmd, output)
+	}
+	for _, part := range parts {
+		if !strings.Contains(string(output), part) {
+			t.Fatalf("%s: no %q in:\n%s", cmd, part, output)
+		}
+	}
+}
+
+func await(t *testing.T, what string, holds func() bool) {
+	t.Helper()
+	for start := time.Now(); !holds(); time.Sleep(100 * time.Millisecond) {
+		if time.Since(start) > patience {
+			t.Fatalf("gave up waiting for %s", what)
+		}
+	}
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
