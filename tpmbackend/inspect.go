@@ -26,7 +26,7 @@ type Facts struct {
 	InLockout       bool
 	LockoutInterval time.Duration
 
-	// Indexes counts the NV indexes of all programs. IndexRoom is the TPM's own estimate of how many more 8-byte ones fit.
+	// Indexes counts the NV indexes of all programs. IndexRoom is a low estimate of how many more of ours fit.
 	Indexes, IndexRoom int
 	// SharedKey tells whether there is a key at 0x81000001, and SharedKeyFit whether its attributes suit a card.
 	SharedKey, SharedKeyFit bool
@@ -60,7 +60,9 @@ func (f *Facts) readProperties(c *conn) (err error) {
 	f.OwnerPassword, f.InLockout = permanent&ownerAuthSet != 0, permanent&inLockout != 0
 	f.OwnerDisabled = read(tpm2.TPMPTStartupClear)&storageEnabled == 0
 	f.LockoutInterval = time.Duration(read(tpm2.TPMPTLockoutInterval)) * time.Second
-	f.Indexes, f.IndexRoom = int(read(tpm2.TPMPTHRNVIndex)), int(read(tpm2.TPMPTNVCountersAvail))
+	// A TPM estimates only how many more counters fit, and the reference code keeps room for eight that we cannot have.
+	reserved := max(8-int(read(tpm2.TPMPTNVCounters)), 0)
+	f.Indexes, f.IndexRoom = int(read(tpm2.TPMPTHRNVIndex)), max(int(read(tpm2.TPMPTNVCountersAvail))-reserved, 0)
 	return err
 }
 

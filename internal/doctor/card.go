@@ -13,7 +13,7 @@ import (
 	"vcard/tpmbackend"
 )
 
-const startOver = "its keys are lost: run `vcard destroy`, then `vcard init` or `vcard enrol`, and have its certificates revoked"
+const startOver = "run `vcard destroy`, then `vcard init` or `vcard enrol`, and have its certificates revoked"
 
 func (e *examination) card(ctx context.Context, tpmAnswers bool) {
 	c, err := card.Open(e.Card)
@@ -47,8 +47,10 @@ func (e *examination) cardInTPM(c *card.Card) bool {
 		e.ok("card", "%X in %s has its NV indexes, and its storage key at %#08x", c.Image().Serial, c.Dir(), uint32(c.TPM().State().Storage.Handle))
 	case errors.Is(err, tpmbackend.ErrOtherTPM):
 		e.fail("card", err.Error(), "use it on the machine that made it; here, move "+c.Dir()+" away and make a new card")
-	case errors.Is(err, tpmbackend.ErrCleared), errors.Is(err, tpmbackend.ErrIndexGone):
-		e.fail("card", err.Error(), startOver)
+	case errors.Is(err, tpmbackend.ErrCleared):
+		e.fail("card", err.Error(), "its keys are lost: "+startOver)
+	case errors.Is(err, tpmbackend.ErrIndexGone):
+		e.fail("card", err.Error(), "keys under that PIN are lost, and without the PUK's index nothing unblocks a PIN; to start over, "+startOver)
 	case errors.Is(err, tpmbackend.ErrStorageKey):
 		e.fail("card", err.Error(), "if another program evicted that key, make it again from the same template at the same handle; "+
 			"if the TPM was cleared or replaced, "+startOver)

@@ -46,6 +46,8 @@ func (e *examination) pcscd(ctx context.Context) bool {
 		e.fail("pcscd", err.Error()+": polkit admits only active local sessions, and not ssh logins or services", polkitRemedy)
 	case errors.Is(err, errTurnedAway):
 		e.fail("pcscd", err.Error(), "its log says why: `journalctl -u pcscd`")
+	case errors.Is(err, fs.ErrPermission):
+		e.fail("pcscd", "you may not connect to "+e.Socket, "join the group that owns it, and log in again")
 	case e.PrivatePCSCD:
 		e.fail("pcscd", err.Error(), "unset PCSCLITE_CSOCK_NAME to use the system's pcscd")
 	case len(e.glob("/usr/*bin/pcscd", "/usr/local/*bin/pcscd")) == 0:

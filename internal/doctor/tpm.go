@@ -65,10 +65,10 @@ func (e *examination) tpm() bool {
 	e.hierarchy(facts)
 	e.lockout(facts)
 	if facts.IndexRoom < indexesPerCard {
-		e.warn("NV room", fmt.Sprintf("%d indexes are defined, and the TPM expects %d more to fit; a new card needs 2 or 3", facts.Indexes, facts.IndexRoom),
-			"destroy a card that you no longer use, or see `vcard destroy --list-indexes`; existing cards need no more room")
+		e.warn("NV room", fmt.Sprintf("%d indexes are defined, and perhaps only %d more fit; a new card needs 2 or 3", facts.Indexes, facts.IndexRoom),
+			"if init finds the memory full, destroy a card that you no longer use, or see `vcard destroy --list-indexes`; existing cards need no more")
 	} else {
-		e.ok("NV room", "%d indexes are defined, and the TPM expects %d more to fit", facts.Indexes, facts.IndexRoom)
+		e.ok("NV room", "%d indexes are defined, and about %d more fit", facts.Indexes, facts.IndexRoom)
 	}
 	switch {
 	case facts.SharedKeyFit:

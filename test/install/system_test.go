@@ -1,9 +1,12 @@
 package install
 
 import (
+	"fmt"
 	"os"
 	"regexp"
 	"testing"
+
+	"vcard/internal/pcscd"
 )
 
 const (
@@ -39,6 +42,8 @@ func TestPackagesOnABootedSystem(t *testing.T) {
 		{"vpcd is confined to loopback", vpcdIsConfined},
 		{"the card stays, and can be taken out", cardStays},
 		{"no card at the greeter", noCardAtTheGreeter},
+		{"the polkit rule is narrow", polkitRuleIsNarrow},
+		{"the socket can be kept to a group", socketKeptToAGroup},
 		{"the issuer serves in its sandbox", issuerServes},
 		{"remove", removePackages},
 	} {
@@ -115,6 +120,31 @@ func noCardAtTheGreeter(m machine) {
 		loginctl enable-linger test-greeter; systemctl start user@$(id -u test-greeter)`)
 	shown := m.as("test-greeter").run("systemctl --user start vcard; systemctl --user show -p ConditionResult -p ActiveState vcard")
 	expect(m.t, shown, "ConditionResult=no", "ActiveState=inactive")
+}
+
+// Debian 12's pcscd does not ask polkit, so this asks as a newer one does.
+func polkitRuleIsNarrow(m machine) {
+	const action = `<action id="org.debian.pcsc-lite.%s"><description>TEST</description><message>TEST</message><defaults/></action>`
+	m.run(`printf '<policyconfig>` + action + action + `</policyconfig>' access_pcsc access_card >/usr/share/polkit-1/actions/org.debian.pcsc-lite.policy
+		sed s/USERNAME/` + holder + `/ /usr/share/doc/vcard/examples/60-vcard.rules >/etc/polkit-1/rules.d/60-vcard.rules
+		systemctl restart polkit`)
+	ask := func(user, action, reader string) string {
+		return fmt.Sprintf(`pkcheck --process $(systemctl show --value -p MainPID user@$(id -u %s)) --action-id org.debian.pcsc-lite.%s --detail reader '%s'`, user, action, reader)
+	}
+	m.run(ask(holder, "access_pcsc", "none"))
+	m.run(ask(holder, "access_card", pcscd.ReaderName(0)))
+	expect(m.t, m.fail(ask(holder, "access_card", pcscd.ReaderName(1))), "Not authorized")
+	expect(m.t, m.fail(ask("test-greeter", "access_pcsc", "none")), "Not authorized")
+}
+
+// This is the manual's advice for a pcscd without polkit.
+func socketKeptToAGroup(m machine) {
+	m.run(`mkdir /etc/systemd/system/pcscd.socket.d
+		printf '[Socket]\nSocketMode=0660\nSocketGroup=tss\n' >/etc/systemd/system/pcscd.socket.d/override.conf
+		systemctl daemon-reload; systemctl stop pcscd.service pcscd.socket; systemctl start pcscd.service`)
+	m.as(holder).awaitSuccess("vcard insert; opensc-tool --reader 0 --atr")
+	m.as("test-stranger").fail("opensc-tool --reader 0 --atr")
+	expect(m.t, m.as("test-stranger").fail("vcard doctor"), "the group that owns")
 }
 
 func issuerServes(m machine) {
