@@ -33,14 +33,7 @@ func newRenewCommand(a *app) *cobra.Command {
 		Long: `Fetch a new licence, with the platforms that are approved now and any certificates that the card awaits.
 It needs no PIN. serve does this by itself, and takes up what this command fetches without ending a login.`,
 		Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			c, err := a.openCard()
-			if err != nil {
-				return err
-			}
-			defer func() { _ = c.Close() }()
-			return withIssuerRemedy(a.renew(cmd.Context(), c))
-		},
+		RunE: a.onCard(func(ctx context.Context, c *card.Card, _ []string) error { return withIssuerRemedy(a.renew(ctx, c)) }),
 	}
 }
 

@@ -37,8 +37,11 @@ func TestShortLicenceIsRenewedOverAndOver(t *testing.T) {
 	h, i := enrolled(t, "--licence", "2s")
 	h.Serve()
 	h.Await("three renewals", func() bool { return strings.Count(h.ServeLog(), "the licence is renewed") >= 3 })
+	h.StopServe()
 	i.stop()
-	h.Await("the licence to run out", func() bool { return time.Now().After(h.status().Licence.NotAfter) })
+	end := h.status().Licence.NotAfter
+	h.Serve()
+	h.Await("the licence to run out", func() bool { return time.Now().After(end) })
 	h.refuses("licence has run out")
 }
 
