@@ -42,7 +42,7 @@ func Simulator(t testing.TB) *TPM {
 	chip, err := simulator.Start()
 	check(t, err)
 	t.Cleanup(func() { check(t, chip.Close()) })
-	socket := socketPath(t)
+	socket := filepath.Join(plainTempDir(t), "socket")
 	listener, err := net.Listen("unix", socket)
 	check(t, err)
 	t.Cleanup(func() { check(t, listener.Close()) })
@@ -61,8 +61,8 @@ func FromState(dir string) Option {
 // Swtpm starts swtpm on a unix socket.
 func Swtpm(t testing.TB, options ...Option) *TPM {
 	t.Helper()
-	socket := socketPath(t)
-	tpm := &TPM{Address: "unix:" + socket, StateDir: t.TempDir()}
+	socket := filepath.Join(plainTempDir(t), "socket")
+	tpm := &TPM{Address: "unix:" + socket, StateDir: plainTempDir(t)}
 	var err error
 	tpm.Open, err = tpmio.Opener(tpm.Address)
 	check(t, err)
@@ -107,13 +107,13 @@ func startSwtpm(t testing.TB, stateDir, socket string) *exec.Cmd {
 	}
 }
 
-// socketPath avoids t.TempDir, whose names can pass the 108 bytes of a socket address.
-func socketPath(t testing.TB) string {
+// plainTempDir avoids t.TempDir, whose names can pass the 108 bytes of a socket address or hold a comma that swtpm misreads.
+func plainTempDir(t testing.TB) string {
 	t.Helper()
 	dir, err := os.MkdirTemp("", "tpm")
 	check(t, err)
 	t.Cleanup(func() { check(t, os.RemoveAll(dir)) })
-	return filepath.Join(dir, "socket")
+	return dir
 }
 
 func check(t testing.TB, err error) {
