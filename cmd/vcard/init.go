@@ -9,6 +9,7 @@ import (
 	"vcard/internal/card"
 	"vcard/internal/serve"
 	"vcard/iso7816"
+	"vcard/profile/pkcs15card"
 	"vcard/tpmbackend"
 )
 
@@ -73,9 +74,23 @@ func (a *app) summarise(ctx context.Context) error {
 	a.ui.Printf("Made %s card %X.\n", c.Profile().Name, c.Image().Serial)
 	a.ui.Hintf("keep a copy of %s: the keys need both that folder and this TPM, and clearing the TPM destroys them", c.Dir())
 	if a.announce(ctx, c.Dir()) == serve.NotServed {
-		a.ui.Hintf("next, `%s` puts the card in the reader, and `pkcs11-tool --list-objects` shows it", a.serveCommand())
+		a.ui.Hintf("next, `%s` puts the card in the reader", a.serveCommand())
 	}
+	a.hintFirstUse(c)
 	return nil
+}
+
+func (a *app) hintFirstUse(c *card.Card) {
+	keys, err := c.Contents().Keys()
+	if err != nil || len(keys) == 0 || c.Profile().Name != pkcs15card.Profile().Name {
+		a.ui.Hintf("`vcard profiles` names the middleware that works with this card")
+		return
+	}
+	mechanism := "ECDSA-SHA256 -f openssl"
+	if keys[0].Key.Type.IsRSA() {
+		mechanism = "SHA256-RSA-PKCS"
+	}
+	a.ui.Hintf("sign with `pkcs11-tool --login --sign --id %x -m %s -i FILE -o FILE.sig`", keys[0].ID, mechanism)
 }
 
 func (a *app) choosePINs(pins []iso7816.PIN, values map[byte][]byte) error {

@@ -12,9 +12,9 @@ import (
 const (
 	holder = "test-holder"
 
-	signCommand    = "pkcs11-tool --login --pin env:VCARD_PIN --sign --id 01 -m ECDSA-SHA256 -f openssl -i message -o signature"
+	signCommand    = "pkcs11-tool --login --pin env:VCARD_PIN --sign --id 01 -m ECDSA-SHA256 -f openssl -i FILE -o FILE.sig"
 	verifyCommands = `vcard cert export auth | openssl x509 -pubkey -noout >public.pem
-		openssl dgst -sha256 -verify public.pem -signature signature message`
+		openssl dgst -sha256 -verify public.pem -signature FILE.sig FILE`
 
 	// outside is an address of the container's own that is not loopback. The container has no link to anywhere.
 	outside = "192.0.2.1"
@@ -59,7 +59,13 @@ func connectTo(host string) string { return "timeout 3 bash -c ': </dev/tcp/" + 
 func vpcdIsOpen(m machine) {
 	m.run("opensc-tool --list-readers")
 	m.awaitSuccess(connectTo(outside))
-	expect(m.t, m.fail("dpkg-deb --extract /tmp/vcard_*.deb unpacked; unpacked/usr/bin/vcard doctor"), "open to the network", "exits after an idle minute")
+	m.run("dpkg-deb --extract /tmp/vcard_*.deb unpacked")
+	expect(m.t, m.fail("unpacked/usr/bin/vcard doctor"), "open to the network", "unless a firewall", "exits after an idle minute")
+
+	m.run("systemctl stop pcscd.service pcscd.socket; rm -f /run/pcscd/*; systemd-run --unit=by-hand pcscd --foreground")
+	m.awaitSuccess(connectTo(outside))
+	expect(m.t, m.fail("unpacked/usr/bin/vcard doctor"), "started outside pcscd.service")
+	m.run("systemctl stop by-hand; systemctl start pcscd.socket")
 }
 
 func installPackages(m machine) {
@@ -80,26 +86,32 @@ func unitsVerify(m machine) {
 
 func firstSignature(m machine) {
 	user := m.as(holder)
-	user.run("echo TEST >message")
-	hint := regexp.MustCompile("next, `(systemctl [^`]+)`").FindStringSubmatch(user.run("vcard init"))
-	if hint == nil {
-		m.t.Fatal("init does not name the unit")
+	user.run("echo TEST >FILE")
+	said := user.run("vcard init")
+	hints := regexp.MustCompile("next, `(systemctl .+)`.*\n.*sign with `(.+)`\n$").FindStringSubmatch(said)
+	if hints == nil {
+		m.t.Fatalf("init does not end with the other two commands:\n%s", said)
 	}
-	user.run(hint[1] + "\n" + signCommand)
+	user.run(hints[1] + "\n" + hints[2] + " --pin env:VCARD_PIN")
 	expect(m.t, user.run(verifyCommands), "Verified OK")
 	expect(m.t, user.run("cat /proc/$(systemctl --user show --value -p MainPID vcard)/status"), "NoNewPrivs:\t1", "Seccomp:\t2")
 
 	// The restart takes serve off the TPM.
 	report := user.run("systemctl --user restart vcard; vcard doctor")
+	m.t.Log("\n" + report)
 	expect(m.t, report, "the card is in the reader", "confine vpcd to loopback", "it sees the reader")
 	if regexp.MustCompile(`(?m)^warning +(idle exit|vpcd|slots)`).MatchString(report) {
-		m.t.Error(report)
+		m.t.Error("the doctor warns of the installed reader")
 	}
+	// A private pcscd, though started by hand, is not taken for the system's.
+	report, _ = user.try("vcard demo -- env -u PCSCLITE_CSOCK_NAME vcard doctor")
+	expect(m.t, report, "confine vpcd to loopback")
 }
 
 func vpcdIsConfined(m machine) {
-	m.run(connectTo("127.0.0.1"))
+	// In this order, a full backlog cannot pass for the filter.
 	m.fail(connectTo(outside))
+	m.awaitSuccess(connectTo("127.0.0.1"))
 }
 
 func cardStays(m machine) {

@@ -50,7 +50,7 @@ func TestUnpackedPackageSigns(t *testing.T) {
 	}
 	r := rig.New(t, rig.NoCard())
 	r.Run("dpkg-deb", "--extract", packages[0], "unpacked")
-	r.WriteFile("message", []byte("TEST"))
+	r.WriteFile("FILE", []byte("TEST"))
 	r.Expect(r.Run(r.Path("unpacked/usr/bin/vcard"), "demo", "--", "sh", "-ec", signCommand+"\n"+verifyCommands), "Verified OK")
 }
 
