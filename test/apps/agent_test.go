@@ -70,6 +70,12 @@ func TestSSHAgentAcrossInterruptions(t *testing.T) {
 				u.follow("ssh-add-again", onePIN)
 				logsIn(u)
 			})
+			u.subtest("key added", func(u *user) {
+				u.Run("vcard", "key", "generate", "--label", "another")
+				isDenied(u)
+				u.follow("ssh-add-again", onePIN)
+				logsIn(u)
+			})
 			u.subtest("PIN changed", func(u *user) {
 				const newPIN = "246810"
 				u.With("VCARD_NEW_PIN="+newPIN).Run("vcard", "pin", "change")

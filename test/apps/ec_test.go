@@ -169,6 +169,7 @@ func refusesBadPoints(k *key) {
 		"the origin":            slices.Concat([]byte{4}, make([]byte, 2*k.width())),
 		"above the field":       slices.Concat([]byte{4}, bytes.Repeat([]byte{0xFF}, 2*k.width())),
 		"infinity":              {0},
+		"compressed":            slices.Concat([]byte{2 | y[len(y)-1]&1}, x),
 		"cut short":             good[:len(good)-1],
 		"on another curve":      must(otherCurve.GenerateKey(rand.Reader))(k.t).PublicKey().Bytes(),
 	} {

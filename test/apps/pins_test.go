@@ -33,6 +33,12 @@ func TestWrongPINCostsOneTry(t *testing.T) {
 	expectTries(u, 2, 10)
 	u.Expect(u.follow("ssh", onePIN), welcome)
 	expectTries(u, 3, 10)
+
+	// This recipe has a loop.
+	u.follow("nss-database", noPIN)
+	u.WriteFile("letter.pdf", blankPDF())
+	u.Expect(u.typing("999999").begin("pdf-sign")().screen, "Password was not accepted")
+	expectTries(u, 2, 10)
 }
 
 func TestCardWithASignaturePIN(t *testing.T) {
@@ -45,6 +51,7 @@ func TestCardWithASignaturePIN(t *testing.T) {
 		u.adopt("signature-pin").typing(rig.SignaturePIN).follow("cms-sign", twoPINs)
 		u.Expect(u.follow("cms-verify", noPIN), "Verification successful")
 	})
+	u.subtest("OpenSSH", logsInWithSSH)
 	u.subtest("ssh-agent", func(u *user) { startAgent(u.adopt("one-pin")) })
 	expectTries(u, 3, 3, 10)
 }

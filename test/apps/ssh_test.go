@@ -20,6 +20,7 @@ func logsInWithSSH(u *user) {
 // and what a login prints: the key that sshd accepted.
 func startSSHD(u *user) (visitor *user, welcome string) {
 	u.follow("ssh-key", noPIN)
+	check(u.t, os.RemoveAll(u.Path("host_key")))
 	u.Run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", "host_key")
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))(u.t)
 	u.WriteFile("known_hosts", append([]byte("server "), u.ReadFile("host_key.pub")...))
