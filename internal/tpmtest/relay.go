@@ -1,0 +1,55 @@
+package tpmtest
+
+import (
+	"net"
+	"sync"
+	"testing"
+
+	"github.com/google/go-tpm/tpm2/transport"
+
+	"vcard/internal/tpmio"
+)
+
+// Behind returns the same TPM with a filter on the way from its Address, which is how other programs reach it.
+// An error of the filter hangs up on the program. The test's own commands, through Open, are not filtered.
+func (tpm *TPM) Behind(t testing.TB, filter Filter) *TPM {
+	t.Helper()
+	socket := socketPath(t)
+	listener, err := net.Listen("unix", socket)
+	check(t, err)
+	var relaying sync.WaitGroup
+	t.Cleanup(func() {
+		check(t, listener.Close())
+		relaying.Wait()
+	})
+	relaying.Go(func() {
+		for {
+			client, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			relay(client, tpm.Through(filter))
+		}
+	})
+	front := *tpm
+	front.Address = "unix:" + socket
+	return &front
+}
+
+func relay(client net.Conn, open func() (transport.TPMCloser, error)) {
+	defer func() { _ = client.Close() }()
+	tpm, err := open()
+	if err != nil {
+		return
+	}
+	defer func() { _ = tpm.Close() }()
+	for err == nil {
+		var message []byte
+		if message, err = tpmio.ReadMessage(client); err == nil {
+			message, err = tpm.Send(message)
+		}
+		if err == nil {
+			_, err = client.Write(message)
+		}
+	}
+}
