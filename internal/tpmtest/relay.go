@@ -2,6 +2,7 @@ package tpmtest
 
 import (
 	"net"
+	"path/filepath"
 	"sync"
 	"testing"
 
@@ -14,7 +15,7 @@ import (
 // An error of the filter hangs up on the program. The test's own commands, through Open, are not filtered.
 func (tpm *TPM) Behind(t testing.TB, filter Filter) *TPM {
 	t.Helper()
-	socket := socketPath(t)
+	socket := filepath.Join(plainTempDir(t), "socket")
 	listener, err := net.Listen("unix", socket)
 	check(t, err)
 	var relaying sync.WaitGroup
