@@ -1,0 +1,61 @@
+package bench_test
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"vcard/test/rig"
+)
+
+// BenchmarkManyKeys sets a card with 100 keys beside one with 10, on one swtpm.
+func BenchmarkManyKeys(b *testing.B) {
+	swtpm := startSwtpm(b)
+	many, few := cardWithKeys(b, swtpm, 100), cardWithKeys(b, swtpm, 10)
+	compare := func(what string, most float64, rounds int, withMany, withFew func() sample) {
+		took := interleave(b, swtpm.TPM, rounds, withMany, withFew)
+		results.add(compared("100 keys, beside 10: "+what, took[0], took[1], most))
+	}
+	compare("serve starts", 10, 3**rounds, many.startServe, few.startServe)
+	many.rig.Serve()
+	few.rig.Serve()
+	// A tenth is for noise.
+	compare("warm signature", 1.1, *rounds, many.warm(warmBlock, 0), few.warm(warmBlock, 0))
+	compare("whole pkcs11-tool", 10, *rounds, many.signWithTool, few.signWithTool)
+	results.add(row{
+		what:  "100 keys, beside 10: memory of serve",
+		vcard: fmt.Sprintf("%.1f MB", residentMB(b, many.rig.ServePID())), other: fmt.Sprintf("%.1f MB", residentMB(b, few.rig.ServePID())),
+	})
+}
+
+// cardWithKeys returns the last key of a card that has so many, each with its certificate.
+func cardWithKeys(t testing.TB, swtpm tcpTPM, count int) key {
+	t.Helper()
+	const atBirth = 2
+	r := rig.New(t, rig.TPM(swtpm.TPM), rig.NoServe())
+	label := ""
+	for n := atBirth + 1; n <= count; n++ {
+		label = fmt.Sprint("key", n)
+		r.Run("vcard", "key", "generate", "--label", label)
+	}
+	return cardKey(t, r, label)
+}
+
+// startServe times serve from its start until it has opened the card and turns to the reader.
+// The rest of the wait is for pcscd, which looks for a card every 400 ms.
+func (k key) startServe() sample {
+	k.t.Helper()
+	cmd := k.rig.Command("vcard", "serve", "--ejected", "--connect", k.rig.PCSCD.Slot(0))
+	log, err := cmd.StderrPipe()
+	check(k.t, err)
+	began := time.Now()
+	defer startDaemon(k.t, cmd)()
+	line := make([]byte, 256)
+	n, err := log.Read(line)
+	took := time.Since(began)
+	if !strings.Contains(string(line[:n]), "the card is ejected") {
+		k.t.Fatalf("serve said %q: %v", line[:n], err)
+	}
+	return sample{took}
+}

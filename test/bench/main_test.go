@@ -1,0 +1,39 @@
+// Package bench_test sets vcard beside tpm2-pkcs11 on one swtpm. Its benchmarks are `make bench`,
+// and its tests pin the numbers of TPM commands and APDUs, which do not depend on the machine.
+package bench_test
+
+import (
+	"fmt"
+	"os"
+	"testing"
+
+	"vcard/test/rig"
+)
+
+func TestMain(m *testing.M) {
+	if len(os.Args) == 2 && os.Args[1] == applicationArgument {
+		if err := runApplication(os.Stdin, os.Stdout); err != nil {
+			fmt.Fprintln(os.Stderr, err)
+			os.Exit(1)
+		}
+		return
+	}
+	status := rig.Main(m)
+	results.print(os.Stdout)
+	os.Exit(status)
+}
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// must is for calls that fail only if the harness is broken.
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}

@@ -1,0 +1,133 @@
+package bench_test
+
+import (
+	"io"
+	"net"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/google/go-tpm/tpm2"
+
+	"vcard/internal/tpmcmd"
+	"vcard/internal/tpmio"
+	"vcard/internal/tpmtest"
+)
+
+// relay stands between a TPM and its clients. It notes each command, and can make the TPM as slow as a chip.
+type relay struct {
+	tcpTPM
+	behind *tpmtest.TPM
+	delay  time.Duration
+
+	mu   sync.Mutex
+	seen []command
+}
+
+type command tpm2.TPMCC
+
+func startRelay(t testing.TB, behind tcpTPM, delay time.Duration) *relay {
+	t.Helper()
+	commands, control, port := listenPair(t)
+	r := &relay{tcpTPM: atPort(port), behind: behind.TPM, delay: delay}
+	serveEach(t, commands, r.passCommands)
+	serveEach(t, control, func(client net.Conn) {
+		if server, err := net.Dial("tcp", loopback(behind.port+1)); err == nil {
+			go func() { _, _ = io.Copy(client, server) }()
+			_, _ = io.Copy(server, client)
+			_ = server.Close()
+		}
+	})
+	return r
+}
+
+func serveEach(t testing.TB, listener net.Listener, serve func(net.Conn)) {
+	t.Cleanup(func() { check(t, listener.Close()) })
+	go func() {
+		for {
+			client, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			go func() {
+				serve(client)
+				_ = client.Close()
+			}()
+		}
+	}()
+}
+
+// passCommands hangs up at any failure, which the client then reports.
+func (r *relay) passCommands(client net.Conn) {
+	tpm, err := r.behind.Open()
+	if err != nil {
+		return
+	}
+	defer func() { _ = tpm.Close() }()
+	for {
+		message, err := tpmio.ReadMessage(client)
+		if err != nil {
+			return
+		}
+		code, _ := tpmcmd.Code(message)
+		r.mu.Lock()
+		r.seen = append(r.seen, command(code))
+		r.mu.Unlock()
+		time.Sleep(r.delay)
+		if message, err = tpm.Send(message); err != nil {
+			return
+		}
+		if _, err := client.Write(message); err != nil {
+			return
+		}
+	}
+}
+
+// during returns the commands that work causes, up to the client's letting go of the TPM.
+func (r *relay) during(t testing.TB, work func()) []command {
+	t.Helper()
+	take := func() (seen []command) {
+		settle(t, r.behind)
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		seen, r.seen = r.seen, nil
+		return seen
+	}
+	take()
+	work()
+	return take()
+}
+
+func (c command) String() string { return tpmcmd.Name(tpm2.TPMCC(c)) }
+
+func (c command) signs() bool {
+	return c == command(tpm2.TPMCCSign) || c == command(tpm2.TPMCCRSADecrypt)
+}
+
+// untilFirstSignature runs pkcs11-tool on an idle token, and returns the TPM's commands up to the one that signs.
+func (r *relay) untilFirstSignature(k key) []command {
+	k.t.Helper()
+	seen := r.during(k.t, func() { k.signWithTool() })
+	for i, c := range seen {
+		if c.signs() {
+			return seen[:i+1]
+		}
+	}
+	k.t.Fatalf("nothing was signed in %v", seen)
+	return nil
+}
+
+// ofWarmSignature returns the commands from one warm signature to the next, with those sent in the background.
+func (r *relay) ofWarmSignature(k key) (cycle []command) {
+	k.t.Helper()
+	var sinceLast []command
+	for _, c := range r.during(k.t, func() { k.signWarm(1, 0) }) {
+		if sinceLast = append(sinceLast, c); c.signs() {
+			cycle, sinceLast = sinceLast, nil
+		}
+	}
+	if len(cycle) == 0 {
+		k.t.Fatalf("nothing was signed in %v", sinceLast)
+	}
+	return cycle
+}

@@ -1,0 +1,93 @@
+package bench_test
+
+import (
+	"fmt"
+	"net"
+	"os/exec"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/google/go-tpm/tpm2"
+	"github.com/google/go-tpm/tpm2/transport"
+
+	"vcard/internal/tpmio"
+	"vcard/internal/tpmtest"
+)
+
+// tcpTPM is a TPM on loopback as tpm2-tss expects swtpm: commands at one port, and its control channel at the next.
+type tcpTPM struct {
+	*tpmtest.TPM
+	port int
+}
+
+func atPort(port int) tcpTPM {
+	address := "tcp:" + loopback(port)
+	return tcpTPM{&tpmtest.TPM{Address: address, Open: must(tpmio.Opener(address))}, port}
+}
+
+func loopback(port int) string { return fmt.Sprintf("127.0.0.1:%d", port) }
+
+func (tpm tcpTPM) tcti() string { return fmt.Sprintf("swtpm:host=127.0.0.1,port=%d", tpm.port) }
+
+// listenPair returns listeners on two ports in a row, and the first port.
+func listenPair(t testing.TB) (first, second net.Listener, port int) {
+	t.Helper()
+	for range 100 {
+		first, err := net.Listen("tcp", loopback(0))
+		check(t, err)
+		port := first.Addr().(*net.TCPAddr).Port
+		if second, err := net.Listen("tcp", loopback(port+1)); err == nil {
+			return first, second, port
+		}
+		check(t, first.Close())
+	}
+	t.Fatal("found no two free ports in a row")
+	return nil, nil, 0
+}
+
+func startSwtpm(t testing.TB) tcpTPM {
+	t.Helper()
+	first, second, port := listenPair(t)
+	check(t, first.Close())
+	check(t, second.Close())
+	socket := "type=tcp,bindaddr=127.0.0.1,port=%d"
+	startDaemon(t, exec.Command("swtpm", "socket", "--tpm2", "--tpmstate", "dir="+t.TempDir(), "--flags", "not-need-init,startup-clear",
+		"--server", fmt.Sprintf(socket, port), "--ctrl", fmt.Sprintf(socket, port+1)))
+	tpm := atPort(port)
+	for deadline := time.Now().Add(time.Minute); ; time.Sleep(5 * time.Millisecond) {
+		conn, err := tpm.Open()
+		if err == nil {
+			check(t, conn.Close())
+			return tpm
+		}
+		if time.Now().After(deadline) {
+			t.Fatalf("swtpm did not start: %v", err)
+		}
+	}
+}
+
+// startDaemon returns a function that ends the program. The end of the test also calls it.
+func startDaemon(t testing.TB, cmd *exec.Cmd) (stop func()) {
+	t.Helper()
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	check(t, cmd.Start())
+	stop = func() {
+		_ = cmd.Process.Kill()
+		_ = cmd.Wait()
+	}
+	t.Cleanup(stop)
+	return stop
+}
+
+// settle waits until swtpm's client has let go of it. It then flushes what was left there, as a resource manager would.
+func settle(t testing.TB, tpm *tpmtest.TPM) {
+	t.Helper()
+	left := tpm.Loaded(t)
+	tpm.With(t, func(conn transport.TPM) {
+		for _, handle := range left {
+			_, err := tpm2.FlushContext{FlushHandle: handle}.Execute(conn)
+			check(t, err)
+		}
+	})
+}
