@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/x509"
 	"fmt"
+	"slices"
 
 	"vcard/iso7816"
 	"vcard/pkcs15"
@@ -56,7 +57,10 @@ func (c contents) DeleteKey(id []byte) error {
 		}
 		o.deleteCertificates(key)
 		o.deleteFile(key.Path)
-		o.privateKeys.remove(func(other pkcs15.Key) bool { return fileAt(o.image, other.Path) == nil && bytes.Equal(other.ID, id) })
+		if o.keyAt(key.Path) != nil {
+			return fmt.Errorf("the file of key %x has an access rule that never allows its deletion", id)
+		}
+		o.privateKeys.remove(func(other pkcs15.Key) bool { return slices.Equal(other.Path, key.Path) })
 		o.publicKeys.remove(func(public pkcs15.Key) bool {
 			if !bytes.Equal(public.ID, id) {
 				return false
@@ -78,13 +82,21 @@ func (c contents) SetChain(id []byte, chain []*x509.Certificate) error {
 	})
 }
 
+// findKey never picks among keys that middleware has given one ID, since it might be to delete the wrong one.
 func (o *objects) findKey(id []byte) (pkcs15.Key, error) {
+	var found []pkcs15.Key
 	for _, key := range o.privateKeys.values() {
 		if bytes.Equal(key.ID, id) && o.keyAt(key.Path) != nil {
-			return key, nil
+			found = append(found, key)
 		}
 	}
-	return pkcs15.Key{}, fmt.Errorf("the card has no key with ID %x", id)
+	switch len(found) {
+	case 0:
+		return pkcs15.Key{}, fmt.Errorf("the card has no key with ID %x", id)
+	case 1:
+		return found[0], nil
+	}
+	return pkcs15.Key{}, fmt.Errorf("%d keys have the ID %x; give one another with `pkcs11-tool --login --type privkey --id %[2]x --set-id NEW`", len(found), id)
 }
 
 func (o *objects) entry(key pkcs15.Key) profile.Entry {

@@ -156,6 +156,20 @@ func TestRecordsCannotAimDeletionAtOtherFiles(t *testing.T) {
 	}
 }
 
+func TestDeleteNeitherGuessesNorPretends(t *testing.T) {
+	c := laidOut(t, "third")
+	c.file(0x4B01).Access.Delete = iso7816.Never
+	if c.copy(t).DeleteKey([]byte{1}) == nil {
+		t.Error("reported the deletion of a key whose file cannot be deleted")
+	}
+	keys := readDirectory(c.file(idPrKDF), pkcs15.ParseKey).values()
+	keys[2].ID = keys[1].ID
+	c.file(idPrKDF).Data = slices.Concat(keys[0].Marshal(), keys[1].Marshal(), keys[2].Marshal())
+	if err := c.DeleteKey(keys[1].ID); err == nil || len(c.summary(t)) != 3 {
+		t.Errorf("deleting an ID that two keys have: %v", err)
+	}
+}
+
 func TestUnfitLabelsAreRefused(t *testing.T) {
 	c := laidOut(t)
 	for label, want := range map[string]string{
