@@ -1,6 +1,7 @@
 package credfile
 
 import (
+	"errors"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -31,7 +32,7 @@ func (w workshop) run(script string) []byte {
 	cmd := exec.Command("sh", "-ec", script)
 	cmd.Dir, cmd.Env = w.dir, append(os.Environ(), "S="+secret, "LC_ALL=C.UTF-8")
 	output, err := cmd.Output()
-	if failure, ok := err.(*exec.ExitError); ok {
+	if failure, ok := errors.AsType[*exec.ExitError](err); ok {
 		w.Fatalf("%s: %v\n%s", script, err, failure.Stderr)
 	}
 	w.check(err)

@@ -33,7 +33,7 @@ func (c contents) Warnings() (warnings []string) {
 	if count := o.moduleObjects(); count > moduleObjects-warnAhead*objectsPerKey {
 		warnings = append(warnings, fmt.Sprintf(
 			"the card has %d objects, and OpenSC's PKCS #11 module shows at most %d (a key with its certificate is %d); "+
-				"past that, applications miss certificates first, then public keys: delete keys, or use a second card",
+				"past that, applications miss certificates first, then public keys, and may fail to sign with such a key: delete keys, or use a second card",
 			count, moduleObjects, objectsPerKey))
 	}
 	return warnings

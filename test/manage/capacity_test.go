@@ -78,7 +78,12 @@ func TestHundredKeysAndTheLimitsOfOpenSC(t *testing.T) {
 	}
 	d.Serve()
 	d.expectShown(100, 28, 0)
-	d.expectCertifiedSignature("64")
+	d.expectCertifiedSignature("1c")
+	// Without its public half, the module misreports the size of an EC key's signature. pkcs15-crypt does not use the module.
+	d.WriteFile("last.pem", []byte(d.run("vcard cert export key-100")))
+	d.WriteFile("digest", make([]byte, 32))
+	d.run("pkcs15-crypt --sign --key 64 --sha-256 --signature-format openssl -i digest -o signature --pin " + rig.PIN)
+	d.run("openssl pkeyutl -verify -certin -inkey last.pem -in digest -sigfile signature")
 
 	// Past 32 certificates OpenSC writes each new one over its last, but never over one of ours.
 	d.makeSoftwareKey("ca", newECKey)

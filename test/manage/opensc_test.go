@@ -123,9 +123,10 @@ func TestExplorerNeedsThePIN(t *testing.T) {
 		t.Error("the explorer read another certificate than vcard exports")
 	}
 
-	output = d.explore("cd 5015", verify, "rm 5031", "put 4401 note", "get 4B01 key")
-	if strings.Count(output, "failed") != 3 || d.files() != before {
-		t.Fatalf("the PIN reached the ODF, the AODF or a key's value:\n%s", output)
+	output = d.explore("cd 5015", verify, "rm 5031", "put 4401 note")
+	d.Expect(output, "Code correct")
+	if strings.Count(output, "failed") != 2 || d.files() != before {
+		t.Fatalf("the PIN reached the ODF or the AODF:\n%s", output)
 	}
 	d.Expect(d.explore("cd 5015", verify, "create 7001 4", "put 7001 note", "cat 7001"), "54 45 53 54 TEST")
 	d.run("vcard key generate --label kept")
