@@ -53,7 +53,7 @@ var _ iso7816.Backend = (*Backend)(nil)
 
 // Open returns the backend of an existing card, without touching the TPM.
 func Open(config Config, state State) (*Backend, error) {
-	if err := state.check(); err != nil {
+	if err := cmp.Or(state.check(), state.Width.Check()); err != nil {
 		return nil, err
 	}
 	return newBackend(config, state), nil

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"crypto/ecdh"
 	"crypto/x509"
-	"encoding/binary"
 	"errors"
 	"fmt"
 
@@ -122,16 +121,6 @@ func (s State) describe(key *iso7816.Key, wrapped blob) (policy.Key, error) {
 		return described, errDamagedKey
 	}
 	return described, nil
-}
-
-// marshalSensitive wipes secret.
-func marshalSensitive(algorithm tpm2.TPMAlgID, secret []byte) []byte {
-	defer clear(secret)
-	sensitive := binary.BigEndian.AppendUint16(nil, uint16(algorithm))
-	for _, field := range [][]byte{nil, nil, secret} { // no auth value, no seed
-		sensitive = tpmcmd.AppendSized(sensitive, field)
-	}
-	return sensitive
 }
 
 func tpmPoint(key *ecdh.PublicKey) tpm2.TPMSECCPoint {

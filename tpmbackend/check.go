@@ -9,6 +9,7 @@ import (
 
 // Check says whether the TPM still has all that the card needs, at no cost in tries. If not, it answers ErrOtherTPM,
 // ErrCleared, ErrIndexGone or ErrStorageKey. The last is also the answer where the first two cannot be told apart.
+// ErrOutgrown is for a card that works, but is no longer safe.
 func (b *Backend) Check() error {
 	return b.do(func(c *conn) error {
 		clear(c.checked)
@@ -28,7 +29,9 @@ func (b *Backend) Check() error {
 		switch {
 		case storageErr == nil && len(missing) > 0:
 			return missing[0]
-		case storageErr == nil || len(missing) < len(b.state.PINs):
+		case storageErr == nil:
+			return c.checkWidth(b.state.Width)
+		case len(missing) < len(b.state.PINs):
 			return storageErr
 		case c.isOtherTPM(b.state):
 			return ErrOtherTPM

@@ -99,6 +99,11 @@ func (b *Backend) plan(c *conn, birth *ecdsa.PrivateKey) error {
 		return err
 	}
 	b.state.Storage = c.pinned
+	width, err := c.measureWidth()
+	if err != nil {
+		return err
+	}
+	b.state.Width = width
 	taken, err := c.handles(firstIndexHandle, lastIndexHandle)
 	if err != nil {
 		return err
@@ -158,14 +163,11 @@ func (b *Backend) build(c *conn, values map[byte][]byte, birth *ecdsa.PrivateKey
 		if err := c.defineIndex(index, values[pin.Reference]); err != nil {
 			return err
 		}
-		session, err := b.satisfy(c, index.FirstWrite(birth), nil, nil)
+		err := b.administer(c, index.FirstWrite(birth), nil, c.writeCounter(index.Named(false), pin.Tries))
 		if errors.Is(err, tpm2.TPMRCCommandCode) {
 			return fmt.Errorf("%w: this TPM lacks a policy command without which a PIN's index could be forged", iso7816.ErrUnsupported)
 		}
 		if err != nil {
-			return err
-		}
-		if err := c.writeCounter(index.Named(false), session, pin.Tries); err != nil {
 			return err
 		}
 	}

@@ -30,7 +30,6 @@ func (b *Backend) destroy(c *conn) error {
 	if _, err := c.parent(); errors.Is(err, ErrStorageKey) && c.isOtherTPM(b.state) {
 		return ErrOtherTPM
 	}
-	c.dropStorage()
 	if err := c.saltWithoutCard(); err != nil {
 		return err
 	}

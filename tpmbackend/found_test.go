@@ -110,7 +110,9 @@ func TestKeyAtTheSharedHandle(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			tpm := tpmtest.Swtpm(t)
-			persist(t, tpm, foreign.hierarchy, foreign.template, foreign.password, sharedHandle)
+			tpm.With(t, func(conn transport.TPM) {
+				persist(t, conn, foreign.hierarchy, foreign.template, foreign.password, sharedHandle)
+			})
 			c := newCard(t, tpm)
 			if used := c.State().Storage.Handle == sharedHandle; used != foreign.fit {
 				t.Errorf("the key is used: %t", used)
@@ -125,26 +127,28 @@ func TestKeyAtTheSharedHandle(t *testing.T) {
 }
 
 // persist makes a primary key, in place of any that is at the handle.
-func persist(t *testing.T, tpm *tpmtest.TPM, hierarchy tpm2.TPMHandle, template tpm2.TPMTPublic, password []byte, at tpm2.TPMHandle) {
-	tpm.With(t, func(conn transport.TPM) {
-		_, _ = tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: tpm2.NamedHandle{Handle: at}, PersistentHandle: at}.Execute(conn)
-		sensitive := tpm2.TPM2BSensitiveCreate{Sensitive: &tpm2.TPMSSensitiveCreate{UserAuth: tpm2.TPM2BAuth{Buffer: password}}}
-		made, err := tpm2.CreatePrimary{PrimaryHandle: hierarchy, InSensitive: sensitive, InPublic: tpm2.New2B(template)}.Execute(conn)
-		succeed(t, err)
-		_, err = tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: tpm2.NamedHandle{Handle: made.ObjectHandle}, PersistentHandle: at}.Execute(conn)
-		succeed(t, err)
-		_, err = tpm2.FlushContext{FlushHandle: made.ObjectHandle}.Execute(conn)
-		succeed(t, err)
-	})
+func persist(t *testing.T, conn transport.TPM, hierarchy tpm2.TPMHandle, template tpm2.TPMTPublic, password []byte, at tpm2.TPMHandle) {
+	_, _ = tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: tpm2.NamedHandle{Handle: at}, PersistentHandle: at}.Execute(conn)
+	sensitive := tpm2.TPM2BSensitiveCreate{Sensitive: &tpm2.TPMSSensitiveCreate{UserAuth: tpm2.TPM2BAuth{Buffer: password}}}
+	made, err := tpm2.CreatePrimary{PrimaryHandle: hierarchy, InSensitive: sensitive, InPublic: tpm2.New2B(template)}.Execute(conn)
+	succeed(t, err)
+	_, err = tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: tpm2.NamedHandle{Handle: made.ObjectHandle}, PersistentHandle: at}.Execute(conn)
+	succeed(t, err)
+	_, err = tpm2.FlushContext{FlushHandle: made.ObjectHandle}.Execute(conn)
+	succeed(t, err)
 }
 
 func TestSwappedStorageKeyIsDetectedBeforeAPINIsSent(t *testing.T) {
 	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
-		c := newCard(t, tpm)
-		succeed(t, c.Close())
+		// The swap comes while the card holds its connection, as it can behind a resource manager.
+		var bus transport.TPM
+		c := createCard(t, tpm, tpmbackend.Config{Open: tpm.Through(func(_ tpm2.TPMCC, command []byte, tpm transport.TPM) ([]byte, error) {
+			bus = tpm
+			return tpm.Send(command)
+		})}, cardSpec())
 		other := tpm2.ECCSRKTemplate
 		other.ObjectAttributes.NoDA = false
-		persist(t, tpm, tpm2.TPMRHOwner, other, nil, c.State().Storage.Handle)
+		persist(t, bus, tpm2.TPMRHOwner, other, nil, c.State().Storage.Handle)
 		_, err := c.Verify(userPIN, pinValue)
 		fail(t, err, tpmbackend.ErrStorageKey)
 		fail(t, c.Check(), tpmbackend.ErrStorageKey)
@@ -152,7 +156,9 @@ func TestSwappedStorageKeyIsDetectedBeforeAPINIsSent(t *testing.T) {
 
 		// The key is derived, so the same template brings it back.
 		succeed(t, c.Close())
-		persist(t, tpm, tpm2.TPMRHOwner, tpm2.ECCSRKTemplate, nil, c.State().Storage.Handle)
+		tpm.With(t, func(conn transport.TPM) {
+			persist(t, conn, tpm2.TPMRHOwner, tpm2.ECCSRKTemplate, nil, c.State().Storage.Handle)
+		})
 		c.signs(c.key, c.login(userPIN, pinValue))
 	})
 }
@@ -207,7 +213,12 @@ func TestTPMWithoutPolicyNvWrittenIsRefused(t *testing.T) {
 
 func TestChipThatDoesNotCountOrBlockIsRefused(t *testing.T) {
 	for name, filter := range map[string]tpmtest.Filter{
-		"does not count": tpmtest.Refusing(tpm2.TPMCCPolicySecret, tpm2.TPMRCBadAuth),
+		"does not count": func(code tpm2.TPMCC, command []byte, tpm transport.TPM) ([]byte, error) {
+			if code == tpm2.TPMCCPolicySecret && tpm2.TPMHT(command[tpmcmd.HeaderSize]) == tpm2.TPMHTNVIndex {
+				return tpmtest.Refusal(tpm2.TPMRCBadAuth), nil
+			}
+			return tpm.Send(command)
+		},
 		"does not block": func(_ tpm2.TPMCC, command []byte, tpm transport.TPM) ([]byte, error) {
 			response, err := tpm.Send(command)
 			if code, _ := tpmcmd.Code(response); tpm2.TPMRC(code) == tpm2.TPMRCAuthUnavailable {
@@ -227,7 +238,7 @@ func TestChipThatDoesNotCountOrBlockIsRefused(t *testing.T) {
 
 // withoutPINFail refuses the index type as a TPM before revision 1.38 does.
 func withoutPINFail(code tpm2.TPMCC, command []byte, tpm transport.TPM) ([]byte, error) {
-	const attributesFromEnd = 4 + 2 + 32 + 2
+	const attributesFromEnd = 4 + 2 + 64 + 2
 	if code == tpm2.TPMCCNVDefineSpace && binary.BigEndian.Uint32(command[len(command)-attributesFromEnd:])&0x80 != 0 {
 		return tpmtest.Refusal(tpm2.TPMRCReservedBits), nil
 	}

@@ -3,6 +3,7 @@ package tpmbackend
 import (
 	"bytes"
 	"cmp"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"time"
@@ -10,7 +11,6 @@ import (
 	"github.com/google/go-tpm/tpm2"
 
 	"vcard/iso7816"
-	"vcard/tpmbackend/policy"
 )
 
 // guess is one presentation of a value for a PIN.
@@ -24,7 +24,7 @@ type guess struct {
 
 // checkValue refuses what cannot be an auth value. A zero byte would end one early, so that 1234 00 99 passed for 1234.
 func checkValue(value []byte) error {
-	const longest = len(policy.Digest{})
+	const longest = sha256.Size
 	if len(value) == 0 || len(value) > longest || bytes.IndexByte(value, 0) >= 0 {
 		return fmt.Errorf("%w: a PIN has 1 to %d bytes, none of them zero", iso7816.ErrBadData, longest)
 	}
@@ -33,7 +33,9 @@ func checkValue(value []byte) error {
 
 // guessing returns a prover that spends a try.
 func (b *Backend) guessing(c *conn, g *guess) prover {
-	return func(session tpm2.Session, index tpm2.NamedHandle, purpose policy.Purpose) error {
+	return func(session tpm2.Session, index tpm2.NamedHandle, ref []byte) error {
+		// A key swapped since we last looked would turn a right PIN into a wrong guess.
+		c.dropStorage()
 		auth, err := c.secretSession(tpm2.Auth(g.value))
 		if err != nil {
 			return err
@@ -50,7 +52,7 @@ func (b *Backend) guessing(c *conn, g *guess) prover {
 			AuthHandle:    tpm2.AuthHandle{Handle: index.Handle, Name: index.Name, Auth: auth},
 			PolicySession: session.Handle(),
 			NonceTPM:      session.NonceTPM(),
-			PolicyRef:     tpm2.TPM2BNonce{Buffer: []byte(purpose)},
+			PolicyRef:     tpm2.TPM2BNonce{Buffer: ref},
 			Expiration:    -int32(g.ticketLife / time.Second),
 		}.Execute(c)
 		if err == nil {

@@ -97,11 +97,14 @@ func (c *conn) indexName(handle tpm2.TPMHandle) ([]byte, error) {
 	return read.NVName.Buffer, nil
 }
 
-func (c *conn) writeCounter(index tpm2.NamedHandle, session tpm2.Session, tries int) error {
-	_, err := tpm2.NVWrite{
-		AuthHandle: tpm2.AuthHandle{Handle: index.Handle, Name: index.Name, Auth: session},
-		NVIndex:    index,
-		Data:       tpm2.TPM2BMaxNVBuffer{Buffer: policy.Counter{Limit: uint32(tries)}.Bytes()},
-	}.Execute(c)
-	return c.spent(err)
+// writeCounter returns the command that gives an index all its tries.
+func (c *conn) writeCounter(index tpm2.NamedHandle, tries int) func(tpm2.Session) error {
+	return func(session tpm2.Session) error {
+		_, err := tpm2.NVWrite{
+			AuthHandle: tpm2.AuthHandle{Handle: index.Handle, Name: index.Name, Auth: session},
+			NVIndex:    index,
+			Data:       tpm2.TPM2BMaxNVBuffer{Buffer: policy.Counter{Limit: uint32(tries)}.Bytes()},
+		}.Execute(c)
+		return err
+	}
 }

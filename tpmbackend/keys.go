@@ -1,10 +1,6 @@
 package tpmbackend
 
 import (
-	"crypto"
-	"crypto/ecdsa"
-	"crypto/rand"
-	"crypto/rsa"
 	"fmt"
 
 	"github.com/google/go-tpm/tpm2"
@@ -19,7 +15,7 @@ func Supports(config Config, keyType iso7816.KeyType) error {
 }
 
 func (c *conn) supports(keyType iso7816.KeyType) error {
-	template, err := policy.Key{Spec: iso7816.KeySpec{Type: keyType, Usage: iso7816.UsageSign}}.Template()
+	template, err := policy.Key{Spec: iso7816.KeySpec{Type: keyType, Usage: iso7816.UsageSign}, PIN: policy.Index{Width: policy.Width{Digest: 32, Ref: 32}}}.Template()
 	if err != nil {
 		return err
 	}
@@ -90,68 +86,4 @@ func (b *Backend) GenerateKey(spec iso7816.KeySpec) (*iso7816.Key, error) {
 		}
 		return blob{public: made.OutPublic.Bytes(), private: made.OutPrivate.Buffer}, nil
 	})
-}
-
-// ImportKey implements iso7816.Backend. The key crosses the bus encrypted to the storage key.
-func (b *Backend) ImportKey(spec iso7816.KeySpec, private crypto.PrivateKey) (*iso7816.Key, error) {
-	return b.makeKey(spec, true, func(c *conn, parent *parentKey, public tpm2.TPMTPublic) (blob, error) {
-		sensitive, err := splitKey(private, spec.Type, &public)
-		if err != nil {
-			return blob{}, err
-		}
-		defer clear(sensitive)
-		name, err := tpm2.ObjectName(&public)
-		if err != nil {
-			return blob{}, err
-		}
-		recipient, err := tpm2.ImportEncapsulationKey(&parent.public)
-		if err != nil {
-			return blob{}, err
-		}
-		duplicate, seed, err := tpm2.CreateDuplicate(rand.Reader, recipient, name.Buffer, sensitive)
-		if err != nil {
-			return blob{}, err
-		}
-		imported, err := tpm2.Import{
-			ParentHandle: parent.NamedHandle,
-			ObjectPublic: tpm2.New2B(public),
-			Duplicate:    tpm2.TPM2BPrivate{Buffer: duplicate},
-			InSymSeed:    tpm2.TPM2BEncryptedSecret{Buffer: seed},
-		}.Execute(c)
-		if isAny(err, tpm2.TPMRCKey, tpm2.TPMRCKeySize, tpm2.TPMRCBinding, tpm2.TPMRCValue, tpm2.TPMRCCommandCode) {
-			return blob{}, fmt.Errorf("%w: the TPM does not take this key (%w)", iso7816.ErrUnsupported, err)
-		}
-		if err != nil {
-			return blob{}, err
-		}
-		return blob{public: tpm2.Marshal(public), private: imported.OutPrivate.Buffer}, nil
-	})
-}
-
-// splitKey puts a key's public half into its template, and returns the private half as a TPMT_SENSITIVE.
-func splitKey(private crypto.PrivateKey, keyType iso7816.KeyType, public *tpm2.TPMTPublic) ([]byte, error) {
-	const usualExponent = 65537
-	switch key := private.(type) {
-	case *ecdsa.PrivateKey:
-		if keyType.IsRSA() || key.Curve.Params().BitSize != keyType.Bits() {
-			break
-		}
-		secret, err := key.ECDH()
-		if err != nil {
-			return nil, fmt.Errorf("%w: %w", iso7816.ErrBadData, err)
-		}
-		point := tpmPoint(secret.PublicKey())
-		public.Unique = tpm2.NewTPMUPublicID(tpm2.TPMAlgECC, &point)
-		return marshalSensitive(tpm2.TPMAlgECC, secret.Bytes()), nil
-	case *rsa.PrivateKey:
-		if !keyType.IsRSA() || key.N.BitLen() != keyType.Bits() {
-			break
-		}
-		if key.E != usualExponent || len(key.Primes) != 2 {
-			return nil, fmt.Errorf("%w: an RSA key in a TPM has two primes and the exponent %d", iso7816.ErrUnsupported, usualExponent)
-		}
-		public.Unique = tpm2.NewTPMUPublicID(tpm2.TPMAlgRSA, &tpm2.TPM2BPublicKeyRSA{Buffer: key.N.Bytes()})
-		return marshalSensitive(tpm2.TPMAlgRSA, key.Primes[0].Bytes()), nil
-	}
-	return nil, fmt.Errorf("%w: the key is not of type %s", iso7816.ErrBadData, keyType)
 }

@@ -2,7 +2,6 @@ package tpmbackend_test
 
 import (
 	"crypto/ecdsa"
-	"crypto/rand"
 	"crypto/sha256"
 	"encoding/binary"
 	"testing"
@@ -159,11 +158,7 @@ func TestIssuerCannotUseAKeyOrWaiveItsPIN(t *testing.T) {
 func (o *owner) authorise(c issuedCard, approved []byte) {
 	ref := append([]byte("licence "), c.issuer.Serial...)
 	signed := sha256.Sum256(append(approved[:len(approved):len(approved)], ref...))
-	r, s, err := ecdsa.Sign(rand.Reader, c.signer, signed[:])
-	succeed(o.t, err)
-	ticket, err := c.issuer.Key.Ticket(o, signed, tpm2.TPMTSignature{SigAlg: tpm2.TPMAlgECDSA, Signature: tpm2.NewTPMUSignature(tpm2.TPMAlgECDSA, &tpm2.TPMSSignatureECC{
-		Hash: tpm2.TPMAlgSHA256, SignatureR: tpm2.TPM2BECCParameter{Buffer: r.Bytes()}, SignatureS: tpm2.TPM2BECCParameter{Buffer: s.Bytes()},
-	})})
+	ticket, err := c.issuer.Key.Ticket(o, signed, signForTPM(o.t, c.signer, signed))
 	succeed(o.t, err)
 	public := c.issuer.Key.Public()
 	name, err := tpm2.ObjectName(&public)

@@ -43,7 +43,8 @@ func (b *Backend) newLogin(g *guess) *login {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if g.ticketLife != 0 {
-		l.ticket = tpmcmd.TicketParameters(g.ticket, b.state.index(g.pin).Named(true).Name, []byte(policy.Use))
+		index := b.state.index(g.pin)
+		l.ticket = tpmcmd.TicketParameters(g.ticket, index.Named(true).Name, index.Ref(policy.Use))
 	} else {
 		l.value = bytes.Clone(g.value)
 	}
@@ -104,7 +105,7 @@ func (b *Backend) ownLogin(presented iso7816.Login, reference byte) (*login, err
 
 // proving returns a prover that goes by a login.
 func (b *Backend) proving(c *conn, l *login) prover {
-	return func(session tpm2.Session, index tpm2.NamedHandle, purpose policy.Purpose) error {
+	return func(session tpm2.Session, index tpm2.NamedHandle, ref []byte) error {
 		ticket, value := l.proof()
 		defer clear(ticket)
 		defer clear(value)
@@ -114,7 +115,7 @@ func (b *Backend) proving(c *conn, l *login) prover {
 		case value == nil:
 			return iso7816.ErrNotVerified
 		}
-		err := b.guessing(c, &guess{pin: l.pin, value: value})(session, index, purpose)
+		err := b.guessing(c, &guess{pin: l.pin, value: value})(session, index, ref)
 		if errors.As(err, new(*iso7816.WrongPINError)) {
 			return fmt.Errorf("%w: it has been changed since", iso7816.ErrNotVerified)
 		}

@@ -32,12 +32,11 @@ func (c *testCard) asOwner(act func(*owner)) {
 	c.t.Helper()
 	succeed(c.t, c.Close())
 	c.tpm.With(c.t, func(conn transport.TPM) {
-		session, closeSession, err := tpm2.PolicySession(conn, tpm2.TPMAlgSHA256, 16)
-		succeed(c.t, err)
-		o := &owner{TPM: conn, t: c.t, state: c.State(), session: session}
+		o := &owner{TPM: conn, t: c.t, state: c.State()}
+		o.restart()
 		succeed(c.t, o.load(splitBlob(c.t, c.key)))
 		act(o)
-		succeed(c.t, closeSession())
+		o.flush(o.session.Handle())
 		o.flush(o.key.Handle)
 	})
 }
@@ -87,35 +86,45 @@ func (o *owner) step(code tpm2.TPMCC, parameters ...byte) {
 	succeed(o.t, tpmcmd.Policy(o, o.session.Handle(), code, parameters))
 }
 
-func (o *owner) restart() { o.step(tpm2.TPMCCPolicyRestart) }
+func (o *owner) restart() { o.begin(tpm2.TPMAlgSHA256) }
+
+// begin replaces the policy session by a new one.
+func (o *owner) begin(hash tpm2.TPMAlgID) {
+	if o.session != nil {
+		o.flush(o.session.Handle())
+	}
+	var err error
+	o.session, _, err = tpm2.PolicySession(o, hash, 16)
+	succeed(o.t, err)
+}
 
 func (o *owner) allow(command tpm2.TPMCC) {
 	o.step(tpm2.TPMCCPolicyCommandCode, binary.BigEndian.AppendUint32(nil, uint32(command))...)
 }
 
 func (o *owner) guess(handle tpm2.TPMHandle, value []byte, purpose policy.Purpose) error {
-	return o.guessWith(handle, tpm2.PasswordAuth(value), purpose)
+	return o.guessWith(handle, tpm2.PasswordAuth(value), o.index(userPIN).Ref(purpose))
 }
 
-func (o *owner) guessWith(handle tpm2.TPMHandle, auth tpm2.Session, purpose policy.Purpose) error {
+func (o *owner) guessWith(handle tpm2.TPMHandle, auth tpm2.Session, ref []byte) error {
 	_, err := tpm2.PolicySecret{
 		AuthHandle:    authorised(o.current(handle), auth),
 		PolicySession: o.session.Handle(),
-		PolicyRef:     tpm2.TPM2BNonce{Buffer: []byte(purpose)},
+		PolicyRef:     tpm2.TPM2BNonce{Buffer: ref},
 	}.Execute(o)
 	return err
 }
 
 // run takes the session through a policy from its start, offering one value wherever a PIN is asked for.
 func (o *owner) run(steps policy.Policy, value []byte) error {
-	o.restart()
+	o.begin(steps.Hash())
 	return steps.Run(policy.Session{
 		TPM:    o,
 		Policy: o.session,
-		Prove: func(index tpm2.NamedHandle, purpose policy.Purpose) error {
-			return o.guess(index.Handle, value, purpose)
+		Prove: func(index tpm2.NamedHandle, ref []byte) error {
+			return o.guessWith(index.Handle, tpm2.PasswordAuth(value), ref)
 		},
-		Verify: func(by policy.Authority, digest policy.Digest, signature tpm2.TPMTSignature) (tpm2.TPMTTKVerified, error) {
+		Verify: func(by policy.Authority, digest policy.Signed, signature tpm2.TPMTSignature) (tpm2.TPMTTKVerified, error) {
 			return by.Ticket(o, digest, signature)
 		},
 	}, 0)
@@ -188,4 +197,12 @@ func newAuthority(t *testing.T) (*ecdsa.PrivateKey, policy.Authority) {
 // present replays the parameters of a PolicyTicket.
 func (o *owner) present(ticket []byte) error {
 	return tpmcmd.Policy(o, o.session.Handle(), tpm2.TPMCCPolicyTicket, ticket)
+}
+
+func signForTPM(t *testing.T, key *ecdsa.PrivateKey, signed policy.Signed) tpm2.TPMTSignature {
+	r, s, err := ecdsa.Sign(rand.Reader, key, signed[:])
+	succeed(t, err)
+	return tpm2.TPMTSignature{SigAlg: tpm2.TPMAlgECDSA, Signature: tpm2.NewTPMUSignature(tpm2.TPMAlgECDSA, &tpm2.TPMSSignatureECC{
+		Hash: tpm2.TPMAlgSHA256, SignatureR: tpm2.TPM2BECCParameter{Buffer: r.Bytes()}, SignatureS: tpm2.TPM2BECCParameter{Buffer: s.Bytes()},
+	})}
 }

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/google/go-tpm/tpm2"
+
 	"vcard/internal/tpmcmd"
 	"vcard/iso7816"
 	"vcard/tpmbackend/policy"
@@ -75,11 +77,8 @@ func (b *Backend) UnblockPIN(reference byte, puk iso7816.Login, next []byte) err
 				return err
 			}
 		}
-		session, err := b.satisfy(c, index.RestoreGrant(pukIndex).Policy(pin.Restore), nil, b.proving(c, under))
-		if err != nil {
-			return err
-		}
-		if err := c.writeCounter(index.Named(true), session, pin.Tries); err != nil {
+		restore := index.RestoreGrant(pukIndex).Policy(pin.Restore)
+		if err := b.administer(c, restore, b.proving(c, under), c.writeCounter(index.Named(true), pin.Tries)); err != nil {
 			return err
 		}
 		return b.setFailures(pin, 0)
@@ -91,14 +90,12 @@ func (b *Backend) setValue(c *conn, pin pinState, value []byte, steps policy.Pol
 	if err := c.checkIndex(index); err != nil {
 		return err
 	}
-	session, err := b.satisfy(c, steps, nil, prove)
-	if err != nil {
-		return err
-	}
-	// The policy session cannot do the encrypting: its key would take in the old PIN, which an unblock does not know.
-	encryption, err := c.secretSession(encryptIn())
-	if err != nil {
-		return err
-	}
-	return c.spent(tpmcmd.NVChangeAuth(c, index.Named(true), value, session, encryption))
+	return b.administer(c, steps, prove, func(session tpm2.Session) error {
+		// The policy session cannot do the encrypting: its key would take in the old PIN, which an unblock does not know.
+		encryption, err := c.secretSession(encryptIn())
+		if err != nil {
+			return err
+		}
+		return tpmcmd.NVChangeAuth(c, index.Named(true), value, session, encryption)
+	})
 }

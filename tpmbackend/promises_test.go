@@ -98,7 +98,7 @@ func TestOnlyThePUKUnblocks(t *testing.T) {
 			o.isRefused("a change grant for a write", o.restoreTriesByPolicy(other.Handle), tpm2.TPMRCPolicyCC)
 
 			forger, forged := newAuthority(t)
-			posing := policy.Index{Handle: pin.Handle, Birth: forged}
+			posing := policy.Index{Handle: pin.Handle, Birth: forged, Width: pin.Width}
 			signature, err := posing.RestoreGrant(other).Sign(forger)
 			succeed(t, err)
 			succeed(t, o.run(posing.RestoreGrant(other).Policy(signature), signatureValue))
@@ -132,10 +132,10 @@ func TestIndexHasNoBranchThatIsOpenOrTakesItsAuthValue(t *testing.T) {
 			o.isRefused("a read by policy", read(authorised(named, o.session)), tpm2.TPMRCAuthUnavailable)
 
 			for code, auth := range map[tpm2.TPMCC]tpm2.AuthOption{tpm2.TPMCCPolicyAuthValue: tpm2.Auth(pinValue), tpm2.TPMCCPolicyPassword: tpm2.Password(pinValue)} {
-				session, closeSession, err := tpm2.PolicySession(o, tpm2.TPMAlgSHA256, 16, auth)
+				session, closeSession, err := tpm2.PolicySession(o, o.index(userPIN).Public(true).NameAlg, 16, auth)
 				succeed(t, err)
 				succeed(t, tpmcmd.Policy(o, session.Handle(), code, nil))
-				o.isRefused("a proof by policy", o.guessWith(named.Handle, session, policy.Use), tpm2.TPMRCAuthUnavailable)
+				o.isRefused("a proof by policy", o.guessWith(named.Handle, session, nil), tpm2.TPMRCAuthUnavailable)
 				_, err = tpm2.PolicyCommandCode{PolicySession: session.Handle(), Code: tpm2.TPMCCNVChangeAuth}.Execute(o)
 				succeed(t, err)
 				o.isRefused("a change by the auth value", tpmcmd.NVChangeAuth(o, named, nextValue, session), tpm2.TPMRCPolicyFail)

@@ -9,7 +9,7 @@ import (
 	"vcard/tpmbackend/policy"
 )
 
-// policySession is the connection's one policy session, and how far it has got.
+// policySession is the connection's one policy session for keys, and how far it has got.
 type policySession struct {
 	tpm2.Session
 	// begun is when it was started or last authorised a command. A ticket's life is counted from then.
@@ -22,14 +22,14 @@ type policySession struct {
 }
 
 // prover asserts knowledge of a PIN in a policy session.
-type prover func(session tpm2.Session, index tpm2.NamedHandle, purpose policy.Purpose) error
+type prover func(session tpm2.Session, index tpm2.NamedHandle, ref []byte) error
 
 type signedDigest struct {
 	by     policy.Authority
-	digest policy.Digest
+	digest policy.Signed
 }
 
-// satisfy takes the policy session through a policy, skipping the steps that it has already run under the same login.
+// satisfy takes the policy session through a key's policy, skipping the steps that it has already run under the same login.
 func (b *Backend) satisfy(c *conn, steps policy.Policy, under *login, prove prover) (tpm2.Session, error) {
 	done, err := c.resume(steps, under)
 	if err != nil {
@@ -37,19 +37,41 @@ func (b *Backend) satisfy(c *conn, steps policy.Policy, under *login, prove prov
 	}
 	session := c.policy
 	session.fresh, session.under = false, nil
-	err = steps.Run(policy.Session{
-		TPM:    c,
-		Policy: session,
-		Prove:  func(index tpm2.NamedHandle, purpose policy.Purpose) error { return prove(session, index, purpose) },
-		Verify: func(by policy.Authority, digest policy.Digest, signature tpm2.TPMTSignature) (tpm2.TPMTTKVerified, error) {
-			return b.verify(c, signedDigest{by, digest}, signature)
-		},
-	}, done)
-	if err != nil {
+	if err := steps.Run(b.evidence(c, session.Session, prove), done); err != nil {
 		return nil, err
 	}
 	session.reached, session.under = steps.Digest(), under
 	return session.Session, nil
+}
+
+// administer runs an index's policy, and then the one command that it allows. The session is salted, so that nobody on
+// the bus can put a command of their own in that one's place.
+func (b *Backend) administer(c *conn, steps policy.Policy, prove prover, command func(tpm2.Session) error) error {
+	parent, err := c.parent()
+	if err != nil {
+		return err
+	}
+	c.dropPolicySession()
+	session, _, err := tpm2.PolicySession(c, steps.Hash(), nonceSize, parent.salt())
+	if err != nil {
+		return err
+	}
+	defer c.flush(session.Handle())
+	if err := steps.Run(b.evidence(c, session, prove), 0); err != nil {
+		return err
+	}
+	return command(session)
+}
+
+func (b *Backend) evidence(c *conn, session tpm2.Session, prove prover) policy.Session {
+	return policy.Session{
+		TPM:    c,
+		Policy: session,
+		Prove:  func(index tpm2.NamedHandle, ref []byte) error { return prove(session, index, ref) },
+		Verify: func(by policy.Authority, digest policy.Signed, signature tpm2.TPMTSignature) (tpm2.TPMTTKVerified, error) {
+			return b.verify(c, signedDigest{by, digest}, signature)
+		},
+	}
 }
 
 // resume returns how many of the steps the session has behind it, after making it ready for the rest.

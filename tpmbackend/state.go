@@ -23,7 +23,7 @@ const (
 	RetriesLockout Retries = "lockout"
 )
 
-// State is what a card must remember of its TPM. Nothing in it is secret, and no change to it gains a try or a key's use.
+// State is what a card must remember of its TPM. Nothing in it is secret, and no change to it gets round what the TPM enforces.
 type State struct {
 	Version int        `json:"version"`
 	Retries Retries    `json:"retries"`
@@ -31,6 +31,7 @@ type State struct {
 	// Endorsement is the Name of a key that outlives a clearing of the TPM. It is empty where that key was out of reach.
 	Endorsement []byte           `json:"endorsement,omitempty"`
 	Birth       policy.Authority `json:"birth_key"`
+	Width       policy.Width     `json:"width"`
 	PINs        []pinState       `json:"pins"`
 	// NoTickets is for a TPM without PolicyTicket, where a login must hold the PIN itself.
 	NoTickets bool           `json:"no_tickets,omitempty"`
@@ -55,7 +56,7 @@ func (s State) Index(reference byte) (policy.Index, bool) {
 }
 
 func (s State) index(pin pinState) policy.Index {
-	return policy.Index{Handle: pin.Handle, Birth: s.Birth, Lockout: s.Retries == RetriesLockout}
+	return policy.Index{Handle: pin.Handle, Birth: s.Birth, Width: s.Width, Lockout: s.Retries == RetriesLockout}
 }
 
 func (s State) pin(reference byte) (pinState, error) {

@@ -81,7 +81,7 @@ func (c *conn) expectRefusal(index policy.Index, value []byte, want tpm2.TPMRC) 
 	_, err = tpm2.PolicySecret{
 		AuthHandle:    tpm2.AuthHandle{Handle: named.Handle, Name: named.Name, Auth: auth},
 		PolicySession: c.policy.Handle(),
-		PolicyRef:     tpm2.TPM2BNonce{Buffer: []byte(policy.Check)},
+		PolicyRef:     tpm2.TPM2BNonce{Buffer: index.Ref(policy.Check)},
 	}.Execute(c)
 	switch {
 	case errors.Is(err, want):

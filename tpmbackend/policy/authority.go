@@ -24,7 +24,7 @@ var ErrSignature = errors.New("the signature does not verify")
 // Authorities can be compared with ==.
 type Authority struct {
 	point      [1 + 2*coordinateSize]byte
-	objectName [2 + len(Digest{})]byte
+	objectName [2 + len(Signed{})]byte
 }
 
 // NewAuthority takes an *ecdsa.PublicKey on P-256, the curve that every TPM has.
@@ -39,7 +39,7 @@ func NewAuthority(public crypto.PublicKey) (Authority, error) {
 		return a, err
 	}
 	copy(a.point[:], point)
-	copy(a.objectName[:], nameOf(a.Public()).Buffer)
+	copy(a.objectName[:], nameOf(crypto.SHA256, a.Public()).Buffer)
 	return a, nil
 }
 
@@ -63,10 +63,12 @@ func (a *Authority) UnmarshalText(text []byte) error {
 }
 
 // Public is the key as it is loaded into a TPM.
-func (a Authority) Public() tpm2.TPMTPublic {
+func (a Authority) Public() tpm2.TPMTPublic { return a.public(crypto.SHA256) }
+
+func (a Authority) public(nameAlg crypto.Hash) tpm2.TPMTPublic {
 	return tpm2.TPMTPublic{
 		Type:             tpm2.TPMAlgECC,
-		NameAlg:          tpm2.TPMAlgSHA256,
+		NameAlg:          algorithm(nameAlg),
 		ObjectAttributes: tpm2.TPMAObject{SignEncrypt: true},
 		Parameters:       tpm2.NewTPMUPublicParms(tpm2.TPMAlgECC, &tpm2.TPMSECCParms{CurveID: tpm2.TPMECCNistP256}),
 		Unique: tpm2.NewTPMUPublicID(tpm2.TPMAlgECC, &tpm2.TPMSECCPoint{
@@ -77,8 +79,8 @@ func (a Authority) Public() tpm2.TPMTPublic {
 }
 
 // Ticket has a TPM check a signature. The ticket is good until the TPM is cleared.
-func (a Authority) Ticket(tpm transport.TPM, digest Digest, signature tpm2.TPMTSignature) (ticket tpm2.TPMTTKVerified, err error) {
-	err = a.loaded(tpm, func(key tpm2.NamedHandle) error {
+func (a Authority) Ticket(tpm transport.TPM, digest Signed, signature tpm2.TPMTSignature) (ticket tpm2.TPMTTKVerified, err error) {
+	err = a.loaded(tpm, crypto.SHA256, func(key tpm2.NamedHandle) error {
 		verified, err := tpm2.VerifySignature{KeyHandle: key, Digest: tpm2.TPM2BDigest{Buffer: digest[:]}, Signature: signature}.Execute(tpm)
 		if errors.Is(err, tpm2.TPMRCSignature) {
 			return fmt.Errorf("%w (%w)", ErrSignature, err)
@@ -92,8 +94,8 @@ func (a Authority) Ticket(tpm transport.TPM, digest Digest, signature tpm2.TPMTS
 }
 
 // loaded puts the key in the owner hierarchy, as the null hierarchy gives no tickets.
-func (a Authority) loaded(tpm transport.TPM, use func(tpm2.NamedHandle) error) error {
-	key, err := tpm2.LoadExternal{InPublic: tpm2.New2B(a.Public()), Hierarchy: tpm2.TPMRHOwner}.Execute(tpm)
+func (a Authority) loaded(tpm transport.TPM, nameAlg crypto.Hash, use func(tpm2.NamedHandle) error) error {
+	key, err := tpm2.LoadExternal{InPublic: tpm2.New2B(a.public(nameAlg)), Hierarchy: tpm2.TPMRHOwner}.Execute(tpm)
 	if err != nil {
 		return err
 	}
@@ -104,7 +106,7 @@ func (a Authority) loaded(tpm transport.TPM, use func(tpm2.NamedHandle) error) e
 
 func (a Authority) name() tpm2.TPM2BName { return tpm2.TPM2BName{Buffer: a.objectName[:]} }
 
-func (a Authority) verify(digest Digest, signature []byte) error {
+func (a Authority) verify(digest Signed, signature []byte) error {
 	key, err := ecdsa.ParseUncompressedPublicKey(elliptic.P256(), a.point[:])
 	if err != nil || !ecdsa.VerifyASN1(key, digest[:], signature) {
 		return ErrSignature
@@ -112,15 +114,10 @@ func (a Authority) verify(digest Digest, signature []byte) error {
 	return nil
 }
 
-func nameOf(public tpm2.Marshallable) tpm2.TPM2BName {
-	digest := hash(tpm2.Marshal(public))
-	return tpm2.TPM2BName{Buffer: append([]byte{0, byte(tpm2.TPMAlgSHA256)}, digest[:]...)}
-}
-
 // approval is what an authority signs for PolicyAuthorize.
-func approval(approved Digest, ref []byte) Digest { return hash(approved[:], ref) }
+func approval(approved Digest, ref []byte) Signed { return hash([]byte(approved), ref) }
 
-func sign(signer crypto.Signer, digest Digest) ([]byte, error) {
+func sign(signer crypto.Signer, digest Signed) ([]byte, error) {
 	return signer.Sign(rand.Reader, digest[:], crypto.SHA256)
 }
 

@@ -19,6 +19,8 @@ const (
 	Unblock Purpose = "unblock"
 	// Check opens nothing: no policy asks for it.
 	Check Purpose = "check"
+
+	firstWrite Purpose = "birth"
 )
 
 // CounterSize is the size of an index's data.
@@ -49,6 +51,8 @@ func ParseCounter(data []byte) (Counter, error) {
 type Index struct {
 	Handle tpm2.TPMHandle `json:"handle"`
 	Birth  Authority      `json:"birth"`
+	// Width must be that of the TPM.
+	Width Width `json:"width"`
 	// Lockout makes it an ordinary index under the TPM-wide lockout, for TPMs without the PIN_FAIL type.
 	Lockout bool `json:"lockout,omitempty"`
 }
@@ -61,19 +65,19 @@ func (i Index) Public(written bool) tpm2.TPMSNVPublic {
 	} else {
 		attributes.NT, attributes.NoDA = tpm2.TPMNTPinFail, true
 	}
-	digest := Policy{i.branches()}.Digest()
+	digest := Policy{begin{i.hash()}, i.branches()}.Digest()
 	return tpm2.TPMSNVPublic{
 		NVIndex:    i.Handle,
-		NameAlg:    tpm2.TPMAlgSHA256,
+		NameAlg:    algorithm(i.hash()),
 		Attributes: attributes,
-		AuthPolicy: tpm2.TPM2BDigest{Buffer: digest[:]},
+		AuthPolicy: tpm2.TPM2BDigest{Buffer: []byte(digest)},
 		DataSize:   CounterSize,
 	}
 }
 
 // Named returns the index's handle with its Name, before or after its first write.
 func (i Index) Named(written bool) tpm2.NamedHandle {
-	return tpm2.NamedHandle{Handle: i.Handle, Name: nameOf(i.Public(written))}
+	return tpm2.NamedHandle{Handle: i.Handle, Name: nameOf(i.hash(), i.Public(written))}
 }
 
 // FirstWrite lets the birth key set the limit, once.
@@ -83,16 +87,21 @@ func (i Index) FirstWrite(birth crypto.Signer) Policy {
 
 // Proof asks for the index's PIN and nothing else.
 func (i Index) Proof(purpose Purpose) Policy {
-	return Policy{secret{i.Named(true), purpose}}
+	return Policy{secret{i.Named(true), i.Ref(purpose)}}
 }
+
+// Ref returns the policyRef under which the PIN is presented for a purpose.
+func (i Index) Ref(purpose Purpose) []byte { return i.Width.ref(purpose) }
+
+func (i Index) hash() crypto.Hash { return hashOfSize(i.Width.Digest) }
 
 // Neither branch is open to all or asks for the auth value itself: either would get round the limit.
 func (i Index) branches() step {
-	return anyOf{i.birthBranch(nil).Digest(), Policy{i.granted(nil)}.Digest()}
+	return anyOf{i.birthBranch(nil).Digest(), Policy{begin{i.hash()}, i.granted(nil)}.Digest()}
 }
 
 func (i Index) birthBranch(birth crypto.Signer) Policy {
-	return Policy{commandCode(tpm2.TPMCCNVWrite), nvWritten(false), signed{i.Birth, birth}}
+	return Policy{begin{i.hash()}, commandCode(tpm2.TPMCCNVWrite), nvWritten(false), signed{i.Birth, i.hash(), i.Ref(firstWrite), birth}}
 }
 
 func (i Index) granted(signature []byte) authorised {
@@ -118,7 +127,7 @@ func (i Index) RestoreGrant(puk Index) Grant { return i.grant(puk.Proof(Unblock)
 
 // Without NvWritten, an unblock would give a planted index its first write.
 func (i Index) grant(proof Policy, command tpm2.TPMCC) Grant {
-	return Grant{i, append(proof, commandCode(command), nvWritten(true))}
+	return Grant{i, slices.Concat(Policy{begin{i.hash()}}, proof, Policy{commandCode(command), nvWritten(true)})}
 }
 
 // Sign returns the birth key's signature for the grant.

@@ -59,7 +59,7 @@ func (k Key) Template() (tpm2.TPMTPublic, error) {
 			SignEncrypt:         !k.Spec.Type.IsRSA() && k.Spec.Usage&iso7816.UsageSign != 0,
 			Decrypt:             k.Spec.Type.IsRSA() || k.Spec.Usage&iso7816.UsageDecrypt != 0,
 		},
-		AuthPolicy: tpm2.TPM2BDigest{Buffer: digest[:]},
+		AuthPolicy: tpm2.TPM2BDigest{Buffer: []byte(digest)},
 	}
 	if k.Spec.Type.IsRSA() {
 		public.Type = tpm2.TPMAlgRSA
@@ -90,6 +90,8 @@ func (k Key) check() error {
 	case k.Spec.Licensed && k.Imported:
 		// The issuer could otherwise license the command that takes it out of the TPM.
 		return errors.New("an imported key cannot be licensed")
+	case k.Spec.Unguarded:
+		return nil
 	}
-	return nil
+	return k.PIN.Width.Check()
 }

@@ -101,7 +101,7 @@ func Selection(pcrs []int) (tpm2.TPMLPCRSelection, error) {
 	return tpm2.TPMLPCRSelection{PCRSelections: []tpm2.TPMSPCRSelection{{Hash: tpm2.TPMAlgSHA256, PCRSelect: bitmap}}}, nil
 }
 
-func (i Issuer) signedPart(licence Licence) Digest {
+func (i Issuer) signedPart(licence Licence) Signed {
 	var steps Policy
 	if licence.Epoch != 0 {
 		steps = Policy{i.Key.approved(licence.Epoch, nil)}
@@ -109,7 +109,7 @@ func (i Issuer) signedPart(licence Licence) Digest {
 	return approval(append(steps, clockBefore(licence.Deadline)).Digest(), i.licensed(nil).ref)
 }
 
-func (a Approval) signedPart(epoch uint64) (Digest, error) {
+func (a Approval) signedPart(epoch uint64) (Signed, error) {
 	steps, err := a.steps()
 	return approval(steps.Digest(), epochRef(epoch)), err
 }
@@ -120,7 +120,7 @@ func (a Approval) steps() (Policy, error) {
 		return nil, err
 	}
 	// An empty digest would make PolicyPCR accept whatever the PCRs hold.
-	if len(a.Digest) != len(Digest{}) {
+	if len(a.Digest) != len(Signed{}) {
 		return nil, errors.New("the digest of the PCRs is not SHA-256")
 	}
 	return Policy{pcrsEqual(selection, a.Digest)}, nil

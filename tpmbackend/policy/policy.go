@@ -4,6 +4,7 @@
 package policy
 
 import (
+	"crypto"
 	"crypto/sha256"
 	"encoding/binary"
 
@@ -11,8 +12,11 @@ import (
 	"github.com/google/go-tpm/tpm2/transport"
 )
 
-// Digest is the state of a policy session. A new session starts at the zero value.
-type Digest [sha256.Size]byte
+// Digest is the state of a policy session, as raw bytes. Its length tells the session's hash.
+type Digest string
+
+// Signed is the SHA-256 digest that an authority signs.
+type Signed [sha256.Size]byte
 
 // Policy is one way through a policy: the steps that a session runs, in order.
 type Policy []step
@@ -28,23 +32,26 @@ type Session struct {
 	TPM    transport.TPM
 	Policy tpm2.Session
 	// Prove asserts knowledge of an index's PIN in the session, by PolicySecret or by a ticket from one.
-	Prove func(index tpm2.NamedHandle, purpose Purpose) error
+	Prove func(index tpm2.NamedHandle, ref []byte) error
 	// Verify returns the TPM's ticket for an authority's signature.
-	Verify func(by Authority, digest Digest, signature tpm2.TPMTSignature) (tpm2.TPMTTKVerified, error)
+	Verify func(by Authority, digest Signed, signature tpm2.TPMTSignature) (tpm2.TPMTTKVerified, error)
 }
 
 // Digest returns what a session holds after running the policy.
 func (p Policy) Digest() Digest {
-	var digest Digest
+	digest := zeroDigest(sha256.Size)
 	for _, step := range p {
 		digest = step.extend(digest)
 	}
 	return digest
 }
 
+// Hash returns the hash of the session that the policy needs.
+func (p Policy) Hash() tpm2.TPMAlgID { return algorithm(hashOfSize(len(p.Digest()))) }
+
 // Position returns how many of the policy's steps lead to a digest, and false if none do.
 func (p Policy) Position(reached Digest) (int, bool) {
-	var digest Digest
+	digest := zeroDigest(sha256.Size)
 	for done, step := range p {
 		if digest == reached {
 			return done, true
@@ -66,20 +73,19 @@ func (p Policy) Run(session Session, done int) error {
 	return nil
 }
 
-func hash(parts ...[]byte) Digest {
-	h := sha256.New()
-	for _, part := range parts {
-		h.Write(part)
-	}
-	return Digest(h.Sum(nil))
+func hash(parts ...[]byte) Signed { return Signed(sum(crypto.SHA256, parts...)) }
+
+func zeroDigest(size int) Digest { return Digest(make([]byte, size)) }
+
+func (d Digest) followedBy(parts ...[]byte) Digest {
+	return Digest(sum(hashOfSize(len(d)), append([][]byte{[]byte(d)}, parts...)...))
 }
 
 func (d Digest) extended(code tpm2.TPMCC, arguments []byte) Digest {
-	return hash(d[:], binary.BigEndian.AppendUint32(nil, uint32(code)), arguments)
+	return d.followedBy(binary.BigEndian.AppendUint32(nil, uint32(code)), arguments)
 }
 
 // extendedBy is the two-part update of the steps that name an entity and a policyRef.
 func (d Digest) extendedBy(code tpm2.TPMCC, entity tpm2.TPM2BName, ref []byte) Digest {
-	named := d.extended(code, entity.Buffer)
-	return hash(named[:], ref)
+	return d.extended(code, entity.Buffer).followedBy(ref)
 }

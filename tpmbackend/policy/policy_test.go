@@ -33,9 +33,15 @@ var (
 	birth  = must(policy.NewAuthority(birthKey.Public()))
 	issuer = policy.Issuer{Key: must(policy.NewAuthority(licenceKey.Public())), Serial: []byte("0123456789")}
 
-	pin        = policy.Index{Handle: 0x01A50001, Birth: birth}
-	puk        = policy.Index{Handle: 0x01A50002, Birth: birth}
-	lockoutPIN = policy.Index{Handle: 0x01A50003, Birth: birth, Lockout: true}
+	// Both test TPMs have SHA-512. The narrower policies of real chips run on them too.
+	width = policy.Width{Digest: 64, Ref: 64}
+
+	pin        = policy.Index{Handle: 0x01A50001, Birth: birth, Width: width}
+	puk        = policy.Index{Handle: 0x01A50002, Birth: birth, Width: width}
+	lockoutPIN = policy.Index{Handle: 0x01A50003, Birth: birth, Width: width, Lockout: true}
+
+	narrowPIN = policy.Index{Handle: 0x01A50004, Birth: birth, Width: policy.Width{Digest: 32, Ref: 32}}
+	middlePIN = policy.Index{Handle: 0x01A50005, Birth: birth, Width: policy.Width{Digest: 48, Ref: 48}}
 
 	zeroPCRs = sha256.Sum256(make([]byte, 2*sha256.Size))
 	platform = must(policy.SignApproval(licenceKey, 5, policy.Approval{PCRs: []int{0, 7}, Digest: zeroPCRs[:]}))
@@ -68,6 +74,10 @@ func policies() map[string]policy.Policy {
 	for name, grant := range map[string]policy.Grant{"change": pin.ChangeGrant(), "replace": pin.ReplaceGrant(puk), "restore": pin.RestoreGrant(puk)} {
 		all[name+" grant"] = grant.Policy(must(grant.Sign(birthKey)))
 	}
+	for name, index := range map[string]policy.Index{"SHA-256": narrowPIN, "SHA-384": middlePIN} {
+		all["first write, "+name] = index.FirstWrite(birthKey)
+		all["change grant, "+name] = index.ChangeGrant().Policy(must(index.ChangeGrant().Sign(birthKey)))
+	}
 	for name, key := range keys() {
 		if !key.Spec.Licensed {
 			all[name] = key.Policy(nil)
@@ -83,19 +93,19 @@ func session(tpm transport.TPM, policySession tpm2.Session) policy.Session {
 	return policy.Session{
 		TPM:    tpm,
 		Policy: policySession,
-		Prove: func(index tpm2.NamedHandle, purpose policy.Purpose) error {
-			_, err := tpm2.PolicySecret{AuthHandle: index, PolicySession: policySession.Handle(), PolicyRef: tpm2.TPM2BNonce{Buffer: []byte(purpose)}}.Execute(tpm)
+		Prove: func(index tpm2.NamedHandle, ref []byte) error {
+			_, err := tpm2.PolicySecret{AuthHandle: index, PolicySession: policySession.Handle(), PolicyRef: tpm2.TPM2BNonce{Buffer: ref}}.Execute(tpm)
 			return err
 		},
-		Verify: func(by policy.Authority, digest policy.Digest, signature tpm2.TPMTSignature) (tpm2.TPMTTKVerified, error) {
+		Verify: func(by policy.Authority, digest policy.Signed, signature tpm2.TPMTSignature) (tpm2.TPMTTKVerified, error) {
 			return by.Ticket(tpm, digest, signature)
 		},
 	}
 }
 
-func inSession(t *testing.T, tpm transport.TPM, use func(policy.Session) error) {
+func inSession(t *testing.T, tpm transport.TPM, hash tpm2.TPMAlgID, use func(policy.Session) error) {
 	t.Helper()
-	policySession, closeSession, err := tpm2.PolicySession(tpm, tpm2.TPMAlgSHA256, 16)
+	policySession, closeSession, err := tpm2.PolicySession(tpm, hash, 16)
 	if err == nil {
 		err = errors.Join(use(session(tpm, policySession)), closeSession())
 	}
@@ -106,7 +116,7 @@ func inSession(t *testing.T, tpm transport.TPM, use func(policy.Session) error) 
 
 func define(t *testing.T, tpm transport.TPM, index policy.Index) {
 	must(tpm2.NVDefineSpace{AuthHandle: tpm2.TPMRHOwner, PublicInfo: tpm2.New2B(index.Public(false))}.Execute(tpm))
-	inSession(t, tpm, func(s policy.Session) error {
+	inSession(t, tpm, index.FirstWrite(nil).Hash(), func(s policy.Session) error {
 		unwritten := index.Named(false)
 		if err := index.FirstWrite(birthKey).Run(s, 0); err != nil {
 			return err
@@ -122,7 +132,7 @@ func define(t *testing.T, tpm transport.TPM, index policy.Index) {
 	}
 	// A TPM asks for one retry at the first use of its dictionary-attack lockout.
 	if index.Lockout {
-		inSession(t, tpm, func(s policy.Session) error {
+		inSession(t, tpm, tpm2.TPMAlgSHA256, func(s policy.Session) error {
 			if err := index.Proof(policy.Check).Run(s, 0); !errors.Is(err, tpm2.TPMRCRetry) {
 				return err
 			}
@@ -134,17 +144,17 @@ func define(t *testing.T, tpm transport.TPM, index policy.Index) {
 func TestEveryStepDigestsAsOnTheTPM(t *testing.T) {
 	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
 		tpm.With(t, func(tpm transport.TPM) {
-			for _, index := range []policy.Index{pin, puk, lockoutPIN} {
+			for _, index := range []policy.Index{pin, puk, lockoutPIN, narrowPIN, middlePIN} {
 				define(t, tpm, index)
 			}
 			for name, steps := range policies() {
-				inSession(t, tpm, func(s policy.Session) error {
+				inSession(t, tpm, steps.Hash(), func(s policy.Session) error {
 					for done := range steps {
 						if err := steps[:done+1].Run(s, done); err != nil {
 							return err
 						}
 						theirs, ours := must(tpm2.PolicyGetDigest{PolicySession: s.Policy.Handle()}.Execute(tpm)), steps[:done+1].Digest()
-						if !bytes.Equal(theirs.PolicyDigest.Buffer, ours[:]) {
+						if !bytes.Equal(theirs.PolicyDigest.Buffer, []byte(ours)) {
 							t.Errorf("%s, step %d: the TPM has %x, and we have %x", name, done+1, theirs.PolicyDigest.Buffer, ours)
 						}
 					}
@@ -164,7 +174,7 @@ func TestGoldenValues(t *testing.T) {
 	for name, steps := range policies() {
 		for done := range steps {
 			digest := steps[:done+1].Digest()
-			got[name] = append(got[name], hex.EncodeToString(digest[:]))
+			got[name] = append(got[name], hex.EncodeToString([]byte(digest)))
 		}
 	}
 	for name, key := range keys() {
@@ -178,7 +188,7 @@ func TestGoldenValues(t *testing.T) {
 
 func TestTemplateCarriesThePolicy(t *testing.T) {
 	for name, key := range keys() {
-		if want := policies()[name].Digest(); !bytes.Equal(must(key.Template()).AuthPolicy.Buffer, want[:]) {
+		if want := policies()[name].Digest(); !bytes.Equal(must(key.Template()).AuthPolicy.Buffer, []byte(want)) {
 			t.Errorf("%s: the template has another policy", name)
 		}
 	}
@@ -190,6 +200,7 @@ func TestUnsafeKeysHaveNoTemplate(t *testing.T) {
 		"licence, no issuer": func(k *policy.Key) { k.Issuer, k.Spec.Licensed = nil, true },
 		"unguarded import":   func(k *policy.Key) { k.Imported, k.Spec.Unguarded = true, true },
 		"unguarded RSA":      func(k *policy.Key) { k.Spec.Type, k.Spec.Unguarded = iso7816.RSA2048, true },
+		"no width":           func(k *policy.Key) { k.PIN.Width = policy.Width{} },
 		"no usage":           func(k *policy.Key) { k.Spec.Usage = 0 },
 		"unknown type":       func(k *policy.Key) { k.Spec.Type = "p521" },
 	} {

@@ -17,6 +17,13 @@ var (
 	ErrPCRs     = errors.New("the PCRs differ from the approved ones")
 )
 
+// begin opens a policy whose session may have another hash than SHA-256.
+type begin struct{ hash crypto.Hash }
+
+func (b begin) extend(Digest) Digest { return zeroDigest(b.hash.Size()) }
+
+func (begin) run(Session, Digest) error { return nil }
+
 // assertion is a step that needs no evidence: the TPM checks it alone.
 type assertion struct {
 	code       tpm2.TPMCC
@@ -78,33 +85,33 @@ func pcrsEqual(selection tpm2.TPMLPCRSelection, values []byte) step {
 // anyOf joins branches, given by their digests.
 type anyOf []Digest
 
-func (o anyOf) extend(Digest) Digest {
+func (o anyOf) extend(d Digest) Digest {
 	var joined []byte
 	for _, branch := range o {
-		joined = append(joined, branch[:]...)
+		joined = append(joined, branch...)
 	}
-	return Digest{}.extended(tpm2.TPMCCPolicyOR, joined)
+	return zeroDigest(len(d)).extended(tpm2.TPMCCPolicyOR, joined)
 }
 
 func (o anyOf) run(s Session, _ Digest) error {
 	parameters := binary.BigEndian.AppendUint32(nil, uint32(len(o)))
 	for _, branch := range o {
-		parameters = tpmcmd.AppendSized(parameters, branch[:])
+		parameters = tpmcmd.AppendSized(parameters, []byte(branch))
 	}
 	return tpmcmd.Policy(s.TPM, s.Policy.Handle(), tpm2.TPMCCPolicyOR, parameters)
 }
 
 // secret asks for the PIN of an index.
 type secret struct {
-	index   tpm2.NamedHandle
-	purpose Purpose
+	index tpm2.NamedHandle
+	ref   []byte
 }
 
 func (p secret) extend(d Digest) Digest {
-	return d.extendedBy(tpm2.TPMCCPolicySecret, p.index.Name, []byte(p.purpose))
+	return d.extendedBy(tpm2.TPMCCPolicySecret, p.index.Name, p.ref)
 }
 
-func (p secret) run(s Session, _ Digest) error { return s.Prove(p.index, p.purpose) }
+func (p secret) run(s Session, _ Digest) error { return s.Prove(p.index, p.ref) }
 
 // authorised replaces the steps before it by an authority's word for them.
 type authorised struct {
@@ -113,8 +120,8 @@ type authorised struct {
 	signature []byte
 }
 
-func (a authorised) extend(Digest) Digest {
-	return Digest{}.extendedBy(tpm2.TPMCCPolicyAuthorize, a.by.name(), a.ref)
+func (a authorised) extend(d Digest) Digest {
+	return zeroDigest(len(d)).extendedBy(tpm2.TPMCCPolicyAuthorize, a.by.name(), a.ref)
 }
 
 func (a authorised) run(s Session, approved Digest) error {
@@ -127,7 +134,7 @@ func (a authorised) run(s Session, approved Digest) error {
 		return err
 	}
 	var parameters []byte
-	for _, field := range [][]byte{approved[:], a.ref, a.by.name().Buffer} {
+	for _, field := range [][]byte{[]byte(approved), a.ref, a.by.name().Buffer} {
 		parameters = tpmcmd.AppendSized(parameters, field)
 	}
 	return tpmcmd.Policy(s.TPM, s.Policy.Handle(), tpm2.TPMCCPolicyAuthorize, append(parameters, tpm2.Marshal(ticket)...))
@@ -135,17 +142,19 @@ func (a authorised) run(s Session, approved Digest) error {
 
 // signed asks for a signature over the session's nonce, which cannot be replayed in another session.
 type signed struct {
-	by     Authority
-	signer crypto.Signer
+	by      Authority
+	nameAlg crypto.Hash
+	ref     []byte
+	signer  crypto.Signer
 }
 
 func (p signed) extend(d Digest) Digest {
-	return d.extendedBy(tpm2.TPMCCPolicySigned, p.by.name(), nil)
+	return d.extendedBy(tpm2.TPMCCPolicySigned, nameOf(p.nameAlg, p.by.public(p.nameAlg)), p.ref)
 }
 
 func (p signed) run(s Session, _ Digest) error {
 	nonce, noExpiration := s.Policy.NonceTPM(), make([]byte, 4)
-	der, err := sign(p.signer, hash(nonce.Buffer, noExpiration))
+	der, err := sign(p.signer, hash(nonce.Buffer, noExpiration, p.ref))
 	if err != nil {
 		return err
 	}
@@ -153,8 +162,8 @@ func (p signed) run(s Session, _ Digest) error {
 	if err != nil {
 		return err
 	}
-	return p.by.loaded(s.TPM, func(key tpm2.NamedHandle) error {
-		_, err := tpm2.PolicySigned{AuthObject: key, PolicySession: s.Policy.Handle(), NonceTPM: nonce, Auth: signature}.Execute(s.TPM)
+	return p.by.loaded(s.TPM, p.nameAlg, func(key tpm2.NamedHandle) error {
+		_, err := tpm2.PolicySigned{AuthObject: key, PolicySession: s.Policy.Handle(), NonceTPM: nonce, PolicyRef: tpm2.TPM2BNonce{Buffer: p.ref}, Auth: signature}.Execute(s.TPM)
 		return err
 	})
 }
