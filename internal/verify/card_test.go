@@ -186,6 +186,7 @@ func TestIndexes(t *testing.T) {
 		}},
 		{"not an NV handle", errMalformed, func(a *attempt) { a.card.Indexes[pinAt].Index.Handle = tpm2.TPMRHOwner }},
 		{"no birth key", errMalformed, func(a *attempt) { a.card.Indexes[pinAt].Index.Birth = policy.Authority{} }},
+		{"a width that no TPM has", errMalformed, func(a *attempt) { a.card.Indexes[pinAt].Index.Width.Ref = 3 }},
 		{"lockout unasked", errIndexKind, func(a *attempt) { a.card.Indexes[pukAt].Index.Lockout = true }},
 		{"an ordinary index", errIndexName, withIndex(pinAt, func(p *tpm2.TPMSNVPublic) { p.Attributes.NT = tpm2.TPMNTOrdinary })},
 		{"the owner can write", errIndexName, withIndex(pinAt, func(p *tpm2.TPMSNVPublic) { p.Attributes.OwnerWrite = true })},

@@ -170,7 +170,7 @@ func newAttempt() *attempt {
 	}
 	birth := newAuthority()
 	for position, pin := range a.want.Plan.PINs {
-		index := policy.Index{Handle: 0x01800000 + tpm2.TPMHandle(position), Birth: birth}
+		index := policy.Index{Handle: 0x01800000 + tpm2.TPMHandle(position), Birth: birth, Width: policy.Width{Digest: 32, Ref: 32}}
 		a.card.Indexes = append(a.card.Indexes, evidence.Index{Index: index, Limit: a.certifyIndex(index.Public(true), pin.Tries)})
 	}
 	a.makeKeys()

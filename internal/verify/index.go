@@ -41,7 +41,7 @@ func (w *witness) indexes(indexes []evidence.Index, pins []iso7816.PIN, lockout 
 
 func (w *witness) index(index evidence.Index, tries int, lockout bool) error {
 	switch {
-	case tpm2.TPMHT(index.Index.Handle>>24) != tpm2.TPMHTNVIndex, index.Index.Birth == policy.Authority{}:
+	case tpm2.TPMHT(index.Index.Handle>>24) != tpm2.TPMHTNVIndex, index.Index.Birth == policy.Authority{}, index.Index.Width.Check() != nil:
 		return fmt.Errorf("%w: the index", errMalformed)
 	case index.Index.Lockout != lockout:
 		return errIndexKind
