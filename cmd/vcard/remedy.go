@@ -31,7 +31,8 @@ func withRemedy(err error) error {
 		{tpmbackend.ErrOtherTPM, "a card works only on its own TPM: name that with --tpm, or remove the folder if that TPM is gone"},
 		{tpmbackend.ErrCleared, lostCard},
 		{tpmbackend.ErrIndexGone, lostCard},
-		{tpmbackend.ErrStorageKey, "`vcard status` tells a cleared TPM from another machine's, where that can be told"},
+		{tpmbackend.ErrStorageKey, "no try was spent; `vcard doctor` tells whether the key can be brought back"},
+		{tpmbackend.ErrLockout, "wait with the machine on, for as long as `vcard doctor` says; only cards made with --retries lockout are affected"},
 		{tpmbackend.ErrNVFull, "destroy a card that you no longer use, or see `vcard destroy --list-indexes`"},
 		{tpmbackend.ErrNoPINIndex, "`--retries lockout` works on such a TPM, with weaker protection against guessing"},
 	} {

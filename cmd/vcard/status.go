@@ -1,9 +1,7 @@
 package main
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -100,6 +98,10 @@ func (r *statusReport) add(key, title, value string) {
 }
 
 func (r *statusReport) addPINs(c *card.Card) error {
+	// Tries can be read even where no key would work.
+	if err := c.TPM().Check(); err != nil {
+		return err
+	}
 	state := c.TPM().State()
 	r.members["retries"] = tpmbackend.RetriesTPM
 	if state.Retries == tpmbackend.RetriesLockout {
@@ -110,10 +112,6 @@ func (r *statusReport) addPINs(c *card.Card) error {
 	for _, pin := range c.Image().PINs {
 		left, advisory, err := c.TPM().Tries(pin.Reference)
 		if err != nil {
-			if errors.Is(err, tpmbackend.ErrStorageKey) || errors.Is(err, tpmbackend.ErrIndexGone) {
-				// Check tells a cleared TPM from another machine's.
-				return cmp.Or(c.TPM().Check(), err)
-			}
 			return fmt.Errorf("reading the tries of the %s: %w", pin.Label, err)
 		}
 		index, _ := state.Index(pin.Reference)
