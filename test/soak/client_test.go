@@ -7,17 +7,22 @@ import (
 	"errors"
 	"fmt"
 	"math/big"
+	"os"
+	"time"
 
 	"github.com/miekg/pkcs11"
 
 	"vcard/test/rig"
 )
 
-// What a client prints, one a line.
+// What a client reports, one a line, with its process ID and the time.
 const (
 	saidSigned   = "signed"
-	saidLoggedIn = "logged in again"
+	saidLoggedIn = "login"
+	saidLeaving  = "leaving"
 )
+
+func report(what string) { fmt.Println(what, os.Getpid(), time.Now().UnixNano()) }
 
 // client is an application with one PKCS #11 session. It has a process of its own, as OpenSC locks the whole module.
 type client struct {
@@ -39,8 +44,9 @@ func runClient(keyID byte, signatures int) error {
 		if err := c.sign(); err != nil {
 			return err
 		}
-		fmt.Println(saidSigned)
+		report(saidSigned)
 	}
+	report(saidLeaving)
 	return c.Finalize()
 }
 
@@ -90,7 +96,7 @@ func (c *client) sign() error {
 	_, _ = rand.Read(digest)
 	signature, err := c.trySigning(digest)
 	for errors.Is(err, pkcs11.Error(pkcs11.CKR_USER_NOT_LOGGED_IN)) {
-		fmt.Println(saidLoggedIn)
+		report(saidLoggedIn)
 		if err := c.Login(c.session, pkcs11.CKU_USER, rig.PIN); err != nil {
 			return fmt.Errorf("logging in again: %w", err)
 		}

@@ -67,27 +67,36 @@ func TestSoak(t *testing.T) {
 	descriptors, start := status(t, r, "FDSize"), time.Now()
 
 	var signed, logins int
-	var resident []int
-	resetter := r.Connect()
 	running, said := startClients(t, r)
+	resetter := resetter{t: t, rig: r, card: r.Connect(), lastHeard: map[int]int64{}}
+	for _, client := range running {
+		resetter.lastHeard[client.Process.Pid] = 0
+	}
 	for said.Scan() {
-		if said.Text() == saidLoggedIn {
-			logins++
-		} else {
+		var what string
+		var client int
+		var when int64
+		_, err := fmt.Sscan(said.Text(), &what, &client, &when)
+		check(t, err)
+		switch resetter.lastHeard[client] = when; what {
+		case saidSigned:
 			signed++
+		case saidLeaving:
+			delete(resetter.lastHeard, client)
+		case saidLoggedIn:
+			if logins++; logins > clients**resets {
+				t.Fatalf("%d requests for the PIN are more than the resets explain", logins)
+			}
 		}
-		if len(resident) < signed**resets / *signatures {
-			resetter.Reset()
-			resident = append(resident, status(t, r, "VmRSS"))
-		}
-		if logins > clients**resets {
-			t.Fatalf("%d requests for the PIN are more than the resets explain", logins)
-		}
+		resetter.catchUp(signed * *resets / *signatures)
 	}
 	for _, client := range running {
 		check(t, client.Wait())
 	}
-	t.Logf("%d verified signatures and %d resets in %v, with %d new logins", signed, len(resident), time.Since(start).Round(time.Second), logins)
+	if signed != *signatures || len(resetter.times) != *resets {
+		t.Error("the run fell short")
+	}
+	t.Logf("%d verified signatures and %d resets in %v, with %d new logins", signed, len(resetter.times), time.Since(start).Round(time.Second), logins)
 
 	if left := r.TPM.Loaded(t); len(left) > 0 || refusals.Load() > 0 {
 		t.Errorf("the TPM refused %d commands, and still holds %x", refusals.Load(), left)
@@ -98,7 +107,33 @@ func TestSoak(t *testing.T) {
 	if log := r.ServeLog(); strings.Contains(log, "warning") || strings.Contains(log, "error") {
 		t.Error("serve reported trouble")
 	}
-	checkMemory(t, resident, status(t, r, "VmHWM"))
+	checkMemory(t, resetter.resident, status(t, r, "VmHWM"))
+}
+
+// resetter is one more application, which resets the card and then notes serve's memory.
+type resetter struct {
+	t    *testing.T
+	rig  *rig.Rig
+	card *rig.Connection
+	// lastHeard is when each running client last got through to the card.
+	lastHeard map[int]int64
+	times     []int64
+	resident  []int
+}
+
+// catchUp holds resets back while a client has waited through the last three. pcscd hands out its lock in no order,
+// and OpenSC answers CKR_GENERAL_ERROR, whatever the card, once six resets in a row have met it in the queue.
+func (r *resetter) catchUp(due int) {
+	const inARow = 3
+	for len(r.times) < due {
+		for _, heard := range r.lastHeard {
+			if len(r.times) >= inARow && heard < r.times[len(r.times)-inARow] {
+				return
+			}
+		}
+		r.card.Reset()
+		r.times, r.resident = append(r.times, time.Now().UnixNano()), append(r.resident, status(r.t, r.rig, "VmRSS"))
+	}
 }
 
 // startClients has half of the clients use each key, so that serve keeps swapping them. The scanner ends with the last client.
