@@ -45,6 +45,8 @@ func (e *examination) cardInTPM(c *card.Card) bool {
 	switch {
 	case err == nil:
 		e.ok("card", "%X in %s has its NV indexes, and its storage key at %#08x", c.Image().Serial, c.Dir(), uint32(c.TPM().State().Storage.Handle))
+	case errors.Is(err, tpmbackend.ErrOutgrown):
+		e.fail("card", err.Error(), "the card works but is no longer safe: make a new one in another folder with --dir, put its keys in place of these, and then destroy this one")
 	case errors.Is(err, tpmbackend.ErrOtherTPM):
 		e.fail("card", err.Error(), "use it on the machine that made it; here, move "+c.Dir()+" away and make a new card")
 	case errors.Is(err, tpmbackend.ErrCleared):

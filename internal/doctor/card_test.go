@@ -141,3 +141,18 @@ func TestIndexesOfALostCard(t *testing.T) {
 		t.Errorf("the card's own %s is listed:\n%s", own, found)
 	}
 }
+
+func TestCardFromBeforeAFirmwareUpdate(t *testing.T) {
+	t.Parallel()
+	config, tpm := configWithTPM(t)
+	earlier := config.Card
+	earlier.OpenTPM = tpm.Through(editing(tpm2.TPMCapAlgs, func(list []byte) {
+		for entry := range slices.Chunk(list, 6) {
+			if tpm2.TPMAlgID(binary.BigEndian.Uint16(entry)) == tpm2.TPMAlgSHA512 {
+				binary.BigEndian.PutUint16(entry, uint16(tpm2.TPMAlgSM3256))
+			}
+		}
+	}))
+	makeCard(t, earlier)
+	examineHarmlessly(t, config, tpm).has(t, Failed, "card", "larger hash", "no longer safe")
+}

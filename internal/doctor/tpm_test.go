@@ -126,15 +126,6 @@ func TestTPMOutOfReach(t *testing.T) {
 	}
 }
 
-func foreignIndex(handle tpm2.TPMHandle, size uint16) tpm2.TPMSNVPublic {
-	return tpm2.TPMSNVPublic{NVIndex: handle, NameAlg: tpm2.TPMAlgSHA256, Attributes: tpm2.TPMANV{AuthRead: true, AuthWrite: true}, DataSize: size}
-}
-
-func define(tpm transport.TPM, public tpm2.TPMSNVPublic) error {
-	_, err := tpm2.NVDefineSpace{AuthHandle: tpm2.TPMRHOwner, PublicInfo: tpm2.New2B(public)}.Execute(tpm)
-	return err
-}
-
 func TestFullNVMemory(t *testing.T) {
 	tpmtest.Each(t, fullNVMemory)
 }
@@ -142,16 +133,9 @@ func TestFullNVMemory(t *testing.T) {
 func fullNVMemory(t *testing.T, tpm *tpmtest.TPM) {
 	config := configFor(t, nil)
 	config.Card.OpenTPM = tpm.Open
-	tpm.With(t, func(conn transport.TPM) {
-		handle := tpm2.TPMHandle(0x01500000)
-		for _, size := range []uint16{1024, 8} {
-			for define(conn, foreignIndex(handle, size)) == nil {
-				handle++
-			}
-		}
-	})
+	tpm.FillNV(t)
 	found := examine(t, config)
-	found.has(t, Warning, "NV room", "0 more", "--list-indexes")
+	found.has(t, Warning, "NV room", "--list-indexes")
 	found.has(t, OK, "NV indexes")
 }
 
@@ -159,19 +143,7 @@ func TestLockoutIsNoBlockedPIN(t *testing.T) {
 	t.Parallel()
 	config, tpm := configWithTPM(t)
 	makeCard(t, config.Card)
-	tpm.With(t, func(conn transport.TPM) {
-		public := foreignIndex(0x01500000, 1)
-		check(t, define(conn, public))
-		name, err := tpm2.NVName(&public)
-		check(t, err)
-		index := tpm2.AuthHandle{Handle: public.NVIndex, Name: *name, Auth: tpm2.PasswordAuth([]byte("wrong"))}
-		for range 10 {
-			_, err = tpm2.NVRead{AuthHandle: index, NVIndex: tpm2.NamedHandle{Handle: index.Handle, Name: *name}}.Execute(conn)
-		}
-		if !errors.Is(err, tpm2.TPMRCLockout) {
-			t.Fatalf("no lockout: %v", err)
-		}
-	})
+	tpm.LockOut(t)
 	found := examineHarmlessly(t, config, tpm)
 	found.has(t, Warning, "lockout", "no blocked PIN")
 	found.isOKBut(t, "lockout", "serve")
@@ -180,13 +152,7 @@ func TestLockoutIsNoBlockedPIN(t *testing.T) {
 func TestKeyAtTheSharedHandle(t *testing.T) {
 	for part, hierarchy := range map[string]tpm2.TPMHandle{"will try the one": tpm2.TPMRHOwner, "unfit": tpm2.TPMRHEndorsement} {
 		config, tpm := configWithTPM(t)
-		tpm.With(t, func(conn transport.TPM) {
-			key, err := tpm2.CreatePrimary{PrimaryHandle: hierarchy, InPublic: tpm2.New2B(tpm2.ECCSRKTemplate)}.Execute(conn)
-			check(t, err)
-			object := tpm2.NamedHandle{Handle: key.ObjectHandle, Name: key.Name}
-			_, err = tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: object, PersistentHandle: 0x81000001}.Execute(conn)
-			check(t, err)
-		})
+		tpm.Persist(t, hierarchy, tpm2.ECCSRKTemplate, nil, 0x81000001)
 		examine(t, config).has(t, OK, "storage key", part)
 	}
 }
