@@ -29,17 +29,16 @@ func BenchmarkManyKeys(b *testing.B) {
 	})
 }
 
-// cardWithKeys returns the last key of a card that has so many, each with its certificate.
+// cardWithKeys returns the tenth key of a card that has so many, each with its certificate.
+// OpenSC's module holds 128 objects, and cannot sign with an EC key whose public half it has dropped.
 func cardWithKeys(t testing.TB, swtpm tcpTPM, count int) key {
 	t.Helper()
 	const atBirth = 2
 	r := rig.New(t, rig.TPM(swtpm.TPM), rig.NoServe())
-	label := ""
 	for n := atBirth + 1; n <= count; n++ {
-		label = fmt.Sprint("key", n)
-		r.Run("vcard", "key", "generate", "--label", label)
+		r.Run("vcard", "key", "generate", "--label", fmt.Sprint("key", n))
 	}
-	return cardKey(t, r, label)
+	return cardKey(t, r, "key10")
 }
 
 // startServe times serve from its start until it has opened the card and turns to the reader.
