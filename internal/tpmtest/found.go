@@ -7,6 +7,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
+	"golang.org/x/crypto/cryptobyte"
 
 	"vcard/internal/tpmcmd"
 )
@@ -85,8 +86,12 @@ func (tpm *TPM) FillNV(t testing.TB) {
 
 // WithoutPINFail is a Filter that refuses the index type, as a TPM before revision 1.38 does.
 func WithoutPINFail(code tpm2.TPMCC, command []byte, tpm transport.TPM) ([]byte, error) {
-	const attributesFromEnd = 4 + 2 + 32 + 2
-	if code == tpm2.TPMCCNVDefineSpace && binary.BigEndian.Uint32(command[len(command)-attributesFromEnd:])&0x80 != 0 {
+	const handleSize, beforeAttributes, pinTypes = 4, 2 + 4 + 2, 0x80
+	var sessionsSize, attributes uint32
+	var auth cryptobyte.String
+	rest := cryptobyte.String(command)
+	if code == tpm2.TPMCCNVDefineSpace && rest.Skip(tpmcmd.HeaderSize+handleSize) && rest.ReadUint32(&sessionsSize) && rest.Skip(int(sessionsSize)) &&
+		rest.ReadUint16LengthPrefixed(&auth) && rest.Skip(beforeAttributes) && rest.ReadUint32(&attributes) && attributes&pinTypes != 0 {
 		return Refusal(tpm2.TPMRCReservedBits), nil
 	}
 	return tpm.Send(command)
