@@ -13,7 +13,7 @@ import (
 func TestAttestationOfTheFirstRelease(t *testing.T) {
 	path := dbtest.SQLite(t)
 	check(t, os.WriteFile(path, must(os.ReadFile("../../cmd/vcard-issuer/testdata/v1/issuer.db")), 0o600))
-	stored := must(dbtest.Open(t, path).Card(t.Context(), "6A235D672B8DBDFB48CB")).Attestation
+	stored := must(dbtest.Open(t, path).Card(t.Context(), "AA2907EDF58DB49B0CD6")).Attestation
 
 	var record verify.Record
 	check(t, decodeAttestation(stored, &record))

@@ -43,7 +43,7 @@ func (i *issuer) softCard(terms issuerdb.Terms) softCard {
 	ra := must(New(i.config))
 	record := verify.Record{
 		TPM: verify.TPM{EK: random(32), AK: tpm2.Marshal(public), Parent: tpmName(random(32))}, Issuer: ra.issuerOf(card.serial),
-		PIN: policy.Index{Handle: 0x01800001, Birth: must(policy.NewAuthority(newKey().Public()))},
+		PIN: policy.Index{Handle: 0x01800001, Birth: must(policy.NewAuthority(newKey().Public())), Width: policy.Width{Digest: 32, Ref: 32}},
 	}
 	card.name = tpmName(record.TPM.Parent, tpmName(record.TPM.AK))
 
