@@ -49,18 +49,16 @@ func (tpm *TPM) LockOut(t testing.TB) {
 }
 
 // Persist makes a primary key, in place of any that is at the handle.
-func (tpm *TPM) Persist(t testing.TB, hierarchy tpm2.TPMHandle, template tpm2.TPMTPublic, password []byte, at tpm2.TPMHandle) {
+func Persist(t testing.TB, conn transport.TPM, hierarchy tpm2.TPMHandle, template tpm2.TPMTPublic, password []byte, at tpm2.TPMHandle) {
 	t.Helper()
-	tpm.With(t, func(conn transport.TPM) {
-		_, _ = tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: tpm2.NamedHandle{Handle: at}, PersistentHandle: at}.Execute(conn)
-		sensitive := tpm2.TPM2BSensitiveCreate{Sensitive: &tpm2.TPMSSensitiveCreate{UserAuth: tpm2.TPM2BAuth{Buffer: password}}}
-		made, err := tpm2.CreatePrimary{PrimaryHandle: hierarchy, InSensitive: sensitive, InPublic: tpm2.New2B(template)}.Execute(conn)
-		check(t, err)
-		_, err = tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: tpm2.NamedHandle{Handle: made.ObjectHandle}, PersistentHandle: at}.Execute(conn)
-		check(t, err)
-		_, err = tpm2.FlushContext{FlushHandle: made.ObjectHandle}.Execute(conn)
-		check(t, err)
-	})
+	_, _ = tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: tpm2.NamedHandle{Handle: at}, PersistentHandle: at}.Execute(conn)
+	sensitive := tpm2.TPM2BSensitiveCreate{Sensitive: &tpm2.TPMSSensitiveCreate{UserAuth: tpm2.TPM2BAuth{Buffer: password}}}
+	made, err := tpm2.CreatePrimary{PrimaryHandle: hierarchy, InSensitive: sensitive, InPublic: tpm2.New2B(template)}.Execute(conn)
+	check(t, err)
+	_, err = tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: tpm2.NamedHandle{Handle: made.ObjectHandle}, PersistentHandle: at}.Execute(conn)
+	check(t, err)
+	_, err = tpm2.FlushContext{FlushHandle: made.ObjectHandle}.Execute(conn)
+	check(t, err)
 }
 
 // FillNV leaves room for fewer indexes than a card needs.
