@@ -91,11 +91,18 @@ func (a *app) askChange(proof, target iso7816.PIN, change func(proof, next []byt
 		return err
 	}
 	defer clear(next)
-	return explainPINError(proof, change(value, next))
+	return change(value, next)
 }
 
 func (a *app) changePIN(c *card.Card, pin iso7816.PIN) error {
-	err := a.askChange(pin, pin, func(current, next []byte) error { return c.Backend().ChangePIN(pin.Reference, current, next) })
+	err := a.askChange(pin, pin, func(current, next []byte) error {
+		err := explainPINError(pin, c.Backend().ChangePIN(pin.Reference, current, next))
+		if errors.As(err, new(*iso7816.WrongPINError)) {
+			return err
+		}
+		// What has no remedy of its own is a fault, which may have cost only the TPM's answer.
+		return cli.Hint(withRemedy(err), "the change may have been made all the same: keep both values until one has worked")
+	})
 	if err == nil {
 		a.ui.Printf("The %s is changed.\n", cli.Escape(pin.Label))
 	}
@@ -110,7 +117,7 @@ func (a *app) unblockPIN(c *card.Card, pin iso7816.PIN) error {
 	err = a.askChange(puk, pin, func(value, next []byte) error {
 		login, err := c.Backend().Verify(puk.Reference, value)
 		if err != nil {
-			return err
+			return explainPINError(puk, err)
 		}
 		defer login.Close()
 		return c.Backend().UnblockPIN(pin.Reference, login, next)
