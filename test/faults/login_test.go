@@ -1,0 +1,143 @@
+package faults_test
+
+import (
+	"context"
+	"crypto/x509"
+	"encoding/hex"
+	"encoding/pem"
+	"errors"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	"github.com/google/go-tpm/tpm2"
+	"github.com/google/go-tpm/tpm2/transport"
+
+	"vcard/internal/tpmtest"
+	"vcard/test/rig"
+)
+
+// application uses the card through pcscd, and expects a signature from it, a device error or a request for the PIN.
+type application struct {
+	*rig.Connection
+	t           *testing.T
+	certificate *x509.Certificate
+}
+
+func newApplication(t *testing.T, r *rig.Rig) application {
+	block, _ := pem.Decode([]byte(r.Run("vcard", "cert", "export", "auth")))
+	certificate, err := x509.ParseCertificate(block.Bytes)
+	check(t, err)
+	return application{r.Connect(), t, certificate}
+}
+
+func (a application) logIn(allowed ...string) bool {
+	a.t.Helper()
+	_, status := exchange(a.t, a.Connection, verifyCommand(rig.PIN), allowed...)
+	return status == "9000"
+}
+
+func (a application) sign(allowed ...string) {
+	a.t.Helper()
+	exchange(a.t, a.Connection, selectAuthKey, "9000")
+	exchange(a.t, a.Connection, prepareToSign, "9000")
+	switch data, status := exchange(a.t, a.Connection, signCommand, allowed...); status {
+	case "9000":
+		signature, err := hex.DecodeString(data)
+		check(a.t, errors.Join(err, a.certificate.CheckSignature(x509.ECDSAWithSHA256, []byte(message), signature)))
+	case "6982":
+		// Middleware prompts only if the card admits that the login has ended.
+		exchange(a.t, a.Connection, askLogin, "63C3")
+	}
+}
+
+// ambush springs an event on the TPM just before one of its commands.
+type ambush struct {
+	mu sync.Mutex
+	// commandsLeft counts down to the event, and is 0 once that has been sprung.
+	commandsLeft int
+	event        func(transport.TPM) error
+	// gone keeps the TPM away from the event on, if vanishes is set.
+	vanishes, gone bool
+	err            error
+}
+
+func (a *ambush) filter(_ tpm2.TPMCC, command []byte, tpm transport.TPM) ([]byte, error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.commandsLeft == 1 {
+		a.err, a.gone = a.event(tpm), a.vanishes
+	}
+	if a.commandsLeft = max(a.commandsLeft-1, 0); a.gone {
+		return nil, syscall.ENODEV
+	}
+	return tpm.Send(command)
+}
+
+// set arms the ambush, or calls it off with 0, and reports whether the last one was sprung.
+func (a *ambush) set(t *testing.T, commands int) (sprung bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	check(t, a.err)
+	sprung, a.commandsLeft, a.gone = a.commandsLeft == 0, commands, false
+	return sprung
+}
+
+func TestTPMFailsAtEachCommandOfALogin(t *testing.T) {
+	t.Parallel()
+	for _, event := range []string{"vanishes", "resets", "resumes"} {
+		t.Run(event, func(t *testing.T) {
+			t.Parallel()
+			tpm := newChip(t)
+			trap := &ambush{event: tpm.reset, vanishes: event == "vanishes"}
+			if event == "resumes" {
+				trap.event = tpm.suspend
+			}
+			r := rig.New(t, rig.TPM(tpm.Behind(t, trap.filter)))
+			app := newApplication(t, r)
+			for at, sprung := 1, true; sprung; at++ {
+				t.Log("before command", at)
+				trap.set(t, at)
+				if app.logIn("9000", "6F00") {
+					app.sign("9000", "6982", "6F00")
+				}
+				sprung = trap.set(t, 0)
+
+				// With the TPM back, nothing more fails.
+				exchange(t, app.Connection, askLogin, "9000", "63C3")
+				app.sign("9000", "6982")
+				app.logIn("9000")
+				app.sign("9000")
+				// This waits until serve has let go of the TPM, so each round sends the same commands.
+				if left := tpm.Loaded(t); len(left) > 0 {
+					t.Fatalf("serve left %x in the TPM", left)
+				}
+			}
+		})
+	}
+}
+
+func TestTPMHangsOverThePIN(t *testing.T) {
+	t.Parallel()
+	tpm := tpmtest.Swtpm(t)
+	var armed atomic.Bool
+	// The TPM takes the PIN, and its answer comes when serve has given up.
+	hanging, wake := context.WithCancel(t.Context())
+	defer wake()
+	r := rig.New(t, rig.TPM(tpm.Behind(t, func(code tpm2.TPMCC, command []byte, conn transport.TPM) ([]byte, error) {
+		if code == tpm2.TPMCCPolicySecret && armed.Swap(false) {
+			<-hanging.Done()
+		}
+		return conn.Send(command)
+	})))
+	app := newApplication(t, r)
+	armed.Store(true)
+	app.logIn("6F00")
+	r.Await("the cause in the log", func() bool { return strings.Contains(r.ServeLog(), "VERIFY failed: the TPM does not answer") })
+	wake()
+	exchange(t, app.Connection, askLogin, "63C3")
+	app.logIn("9000")
+	app.sign("9000")
+}
