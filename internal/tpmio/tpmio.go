@@ -95,6 +95,11 @@ type socket struct {
 
 func dial(network, place string, patience time.Duration) (transport.TPMCloser, error) {
 	conn, err := net.DialTimeout(network, place, patience)
+	// swtpm queues few clients, and a unix socket turns the next one away rather than have it wait.
+	for limit := time.Now().Add(patience); errors.Is(err, syscall.EAGAIN) && time.Now().Before(limit); {
+		time.Sleep(10 * time.Millisecond)
+		conn, err = net.DialTimeout(network, place, patience)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot reach the TPM (is swtpm running?): %w", err)
 	}
