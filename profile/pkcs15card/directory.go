@@ -58,10 +58,13 @@ func (d *directory[T]) remove(unwanted func(T) bool) {
 	d.records = kept
 }
 
-// mentions tells whether any record names a file of the application, even one that we cannot parse.
-func (d *directory[T]) mentions(id uint16) bool {
-	tail := []byte{idApplication >> 8, idApplication & 0xFF, byte(id >> 8), byte(id)}
-	return slices.ContainsFunc(d.records, func(r record[T]) bool { return bytes.Contains(r.raw, tail) })
+// mayName tells whether a record that we cannot parse has the path of a file of the application in it.
+func (r record[T]) mayName(id uint16) bool {
+	return !r.known && bytes.Contains(r.raw, words(idApplication, id))
+}
+
+func (d *directory[T]) mayName(id uint16) bool {
+	return slices.ContainsFunc(d.records, func(r record[T]) bool { return r.mayName(id) })
 }
 
 // write leaves the file alone if it already holds the records and nothing else.

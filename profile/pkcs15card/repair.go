@@ -65,9 +65,11 @@ func (o *objects) relistKeys() {
 		return repeated
 	})
 	for _, file := range o.application.Children {
-		if file.Key == nil || listed[file] || o.privateKeys.mentions(file.ID) {
+		if file.Key == nil || listed[file] {
 			continue
 		}
+		// The card holds only kinds of key that we parse, so an unreadable record of one is a damaged record.
+		o.privateKeys.records = slices.DeleteFunc(o.privateKeys.records, func(r record[pkcs15.Key]) bool { return r.mayName(file.ID) })
 		label, id, nonRepudiation := o.identify(file)
 		o.privateKeys.add(o.keyRecord(label, id, file, nonRepudiation))
 	}
@@ -105,7 +107,7 @@ func (o *objects) relistCertificates() {
 	for _, file := range o.application.Children {
 		start := file.ID &^ rangeSize
 		if start != rangeCertificates && start != rangeOpenSCCertificates || file.Access.Read != iso7816.Always ||
-			listed[file] || o.certificates.mentions(file.ID) || o.trusted.mentions(file.ID) {
+			listed[file] || o.certificates.mayName(file.ID) || o.trusted.mayName(file.ID) {
 			continue
 		}
 		certificate := o.certificate(pkcs15.Certificate{Path: pathTo(file.ID)})

@@ -73,6 +73,15 @@ func TestKeysComeBackFromWipedDirectories(t *testing.T) {
 	checkMended(t, c)
 }
 
+func TestDamagedRecordDoesNotHideItsKey(t *testing.T) {
+	c := laidOut(t)
+	want := c.summary(t)
+	c.file(idPrKDF).Data[0] = 0xA5
+	if !repair(c.image) || !slices.Equal(c.summary(t), want) || len(pkcs15.Salvage(c.file(idPrKDF).Data)) != len(want) {
+		t.Errorf("the keys are %q, in %X", c.summary(t), c.file(idPrKDF).Data)
+	}
+}
+
 func FuzzDirectories(f *testing.F) {
 	card := laidOut(f, "third")
 	f.Add(card.file(idPrKDF).Data, card.file(idPuKDF).Data, card.file(idCDF).Data)
