@@ -26,23 +26,11 @@ func (b *Backend) Sign(key *iso7816.Key, login iso7816.Login, input []byte) ([]b
 	digest := make([]byte, size)
 	copy(digest[max(size-len(input), 0):], input)
 	return b.use(key, login, iso7816.UsageSign, func(c *conn, handle tpm2.AuthHandle) ([]byte, error) {
-		signed, err := tpm2.Sign{
-			KeyHandle: handle,
-			Digest:    tpm2.TPM2BDigest{Buffer: digest},
-			InScheme: tpm2.TPMTSigScheme{
-				Scheme:  tpm2.TPMAlgECDSA,
-				Details: tpm2.NewTPMUSigScheme(tpm2.TPMAlgECDSA, &tpm2.TPMSSchemeHash{HashAlg: curveHash(key.Type)}),
-			},
-			Validation: tpm2.TPMTTKHashCheck{Tag: tpm2.TPMSTHashCheck},
-		}.Execute(c)
+		r, s, err := tpmcmd.SignECDSA(c, handle, curveHash(key.Type), digest)
 		if err != nil {
 			return nil, err
 		}
-		pair, err := signed.Signature.Signature.ECDSA()
-		if err != nil {
-			return nil, err
-		}
-		return atWidth(size, pair.SignatureR.Buffer, pair.SignatureS.Buffer)
+		return atWidth(size, r, s)
 	})
 }
 
@@ -63,21 +51,30 @@ func (b *Backend) rawRSA(key *iso7816.Key, login iso7816.Login, usage iso7816.Us
 	if len(input) != modulus.Size() || bytes.Compare(input, modulus.N.Bytes()) >= 0 {
 		return nil, fmt.Errorf("%w: the input must be as long as the modulus, and less than it", iso7816.ErrBadData)
 	}
-	return b.use(key, login, usage, func(c *conn, handle tpm2.AuthHandle) ([]byte, error) {
-		var hiding []tpm2.Session
-		if usage == iso7816.UsageDecrypt {
-			session, err := c.responseEncryption()
-			if err != nil {
-				return nil, err
-			}
-			hiding = append(hiding, session)
+	return b.use(key, login, usage, func(c *conn, handle tpm2.AuthHandle) (result []byte, err error) {
+		if usage == iso7816.UsageSign {
+			result, err = tpmcmd.SignRawRSA(c, handle, input)
+		} else {
+			result, err = c.decryptHidden(handle, input)
 		}
-		result, err := tpm2.RSADecrypt{KeyHandle: handle, CipherText: tpm2.TPM2BPublicKeyRSA{Buffer: input}}.Execute(c, hiding...)
 		if err != nil {
 			return nil, err
 		}
-		return atWidth(len(input), result.Message.Buffer)
+		return atWidth(len(input), result)
 	})
+}
+
+// decryptHidden keeps the plaintext off the bus.
+func (c *conn) decryptHidden(key tpm2.AuthHandle, ciphertext []byte) ([]byte, error) {
+	hiding, err := c.responseEncryption()
+	if err != nil {
+		return nil, err
+	}
+	result, err := tpm2.RSADecrypt{KeyHandle: key, CipherText: tpm2.TPM2BPublicKeyRSA{Buffer: ciphertext}}.Execute(c, hiding)
+	if err != nil {
+		return nil, err
+	}
+	return result.Message.Buffer, nil
 }
 
 // Agree implements iso7816.Backend.
