@@ -9,9 +9,6 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"net"
-
-	"golang.org/x/sys/unix"
 )
 
 // The control codes. Only sendATR is answered.
@@ -45,27 +42,4 @@ func writeFrame(w io.Writer, body []byte) error {
 	defer clear(frame)
 	_, err := w.Write(frame)
 	return err
-}
-
-// quickAckReader acknowledges at once what it reads. vpcd 3.3 sends a frame's length and body
-// separately, and holds the body back until the length is acknowledged, which Linux delays by 40 ms.
-type quickAckReader struct {
-	conn *net.TCPConn
-}
-
-func (r quickAckReader) Read(p []byte) (int, error) {
-	raw, err := r.conn.SyscallConn()
-	if err != nil {
-		return 0, err
-	}
-	// The kernel drops the option as it pleases. Failing to set it costs only time.
-	_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_QUICKACK, 1) })
-	return r.conn.Read(p)
-}
-
-func withQuickAck(conn net.Conn) io.Reader {
-	if tcp, ok := conn.(*net.TCPConn); ok {
-		return quickAckReader{tcp}
-	}
-	return conn
 }

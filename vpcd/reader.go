@@ -85,7 +85,8 @@ func (r *Reader) serve(ctx context.Context, conn net.Conn, s *session) error {
 		_ = conn.SetDeadline(time.Now())
 		close(interrupted)
 	})
-	err := s.run(ctx, withQuickAck(conn), conn)
+	stream := tuned(conn)
+	err := s.run(ctx, stream, stream)
 	if !stop() && s.polls > 0 {
 		<-interrupted
 		r.withdraw(conn)
@@ -98,7 +99,7 @@ func (r *Reader) withdraw(conn net.Conn) {
 	left := time.Now()
 	if half, ok := conn.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
 		_ = conn.SetDeadline(left.Add(noticeLimit))
-		_, _ = io.Copy(io.Discard, withQuickAck(conn))
+		_, _ = io.Copy(io.Discard, tuned(conn))
 	}
 	r.emptyUntil = left.Add(max(shortestAbsence, time.Since(left)+afterNotice))
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"time"
 
 	"vcard/apdu"
 	"vcard/internal/card"
@@ -87,7 +88,12 @@ type slotCard struct{ *Server }
 func (s slotCard) ATR() []byte {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !s.stillCurrent() {
+	// A look at the folder costs as much as the rest of a poll. Every APDU has one, and our commands tell us of their changes.
+	if time.Since(s.polledFolder) >= lookWhenPolled {
+		s.polledFolder = time.Now()
+		s.stillCurrent()
+	}
+	if s.insertion.Err() != nil {
 		return nil
 	}
 	return s.open.live.ATR()

@@ -16,8 +16,11 @@ import (
 	"vcard/vpcd"
 )
 
-// lookAgain is how often the folder is checked while the card is out, and no reader's poll does it.
-const lookAgain = time.Second
+// How often an idle server checks the folder: while the card is out, and while the reader polls it.
+const (
+	lookAgain      = time.Second
+	lookWhenPolled = 3 * time.Second
+)
 
 // ErrRunning means that the folder has a server already.
 var ErrRunning = errors.New("the card is already being served")
@@ -52,6 +55,8 @@ type Server struct {
 	// insertion lasts while the card is meant to be in the reader, and pull ends it.
 	insertion context.Context
 	pull      context.CancelFunc
+	// polledFolder is when a poll last checked the folder.
+	polledFolder time.Time
 	// lastSaid keeps a lasting condition from filling the log.
 	lastSaid string
 }
