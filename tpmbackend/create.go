@@ -3,12 +3,8 @@ package tpmbackend
 import (
 	"cmp"
 	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
 	"errors"
 	"fmt"
-	mathrand "math/rand/v2"
-	"slices"
 
 	"github.com/google/go-tpm/tpm2"
 
@@ -31,12 +27,7 @@ type Spec struct {
 
 // Create makes a card's PINs in the TPM, and proves that they work there. When it fails, it frees what it has made.
 func Create(config Config, spec Spec) (*Backend, error) {
-	// The birth key never leaves this function.
-	birth, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	if err != nil {
-		return nil, err
-	}
-	state, err := spec.state(birth)
+	state, err := spec.state()
 	if err != nil {
 		return nil, err
 	}
@@ -44,9 +35,13 @@ func Create(config Config, spec Spec) (*Backend, error) {
 	trialConfig := config
 	trialConfig.Tally = nil
 	b := newBackend(trialConfig, state)
+	// This work cannot start over, so it must not meet handles that a killed client has left.
+	b.abrupt = true
 	journalled := false
 	err = b.do(func(c *conn) error {
-		if err := b.plan(c, birth); err != nil {
+		// The birth key never leaves this function.
+		birth, err := b.plan(c)
+		if err != nil {
 			return err
 		}
 		c.final = true
@@ -74,12 +69,8 @@ func Create(config Config, spec Spec) (*Backend, error) {
 	return b, nil
 }
 
-func (s Spec) state(birth *ecdsa.PrivateKey) (State, error) {
-	authority, err := policy.NewAuthority(birth.Public())
-	if err != nil {
-		return State{}, err
-	}
-	state := State{Version: stateVersion, Retries: cmp.Or(s.Retries, RetriesTPM), Birth: authority, Issuer: s.Issuer}
+func (s Spec) state() (State, error) {
+	state := State{Version: stateVersion, Retries: cmp.Or(s.Retries, RetriesTPM), Issuer: s.Issuer}
 	for _, pin := range s.PINs {
 		if err := checkValue(s.Values[pin.Reference]); err != nil {
 			return State{}, fmt.Errorf("%s: %w", pin.Label, err)
@@ -87,71 +78,6 @@ func (s Spec) state(birth *ecdsa.PrivateKey) (State, error) {
 		state.PINs = append(state.PINs, pinState{Reference: pin.Reference, Role: pin.Role, Tries: pin.Tries})
 	}
 	return state, state.check()
-}
-
-// plan fills in the state, and changes nothing that outlasts the connection.
-func (b *Backend) plan(c *conn, birth *ecdsa.PrivateKey) error {
-	if err := c.checkRetries(b.state.Retries); err != nil {
-		return err
-	}
-	b.state.Endorsement = c.endorsementName()
-	if err := c.chooseStorageKey(); err != nil {
-		return err
-	}
-	b.state.Storage = c.pinned
-	width, err := c.measureWidth()
-	if err != nil {
-		return err
-	}
-	b.state.Width = width
-	taken, err := c.handles(firstIndexHandle, lastIndexHandle)
-	if err != nil {
-		return err
-	}
-	for n := range b.state.PINs {
-		handle := freeHandle(taken)
-		b.state.PINs[n].Handle, taken = handle, append(taken, handle)
-	}
-	return b.state.signGrants(birth)
-}
-
-// freeHandle chooses at random, so that cards made at the same time do not meet.
-func freeHandle(taken []tpm2.TPMHandle) tpm2.TPMHandle {
-	for {
-		if handle := firstIndexHandle + mathrand.N(lastIndexHandle-firstIndexHandle); !slices.Contains(taken, handle) {
-			return handle
-		}
-	}
-}
-
-func (c *conn) checkRetries(retries Retries) error {
-	if retries == RetriesTPM {
-		return nil
-	}
-	interval, err := c.property(tpm2.TPMPTLockoutInterval)
-	if err == nil && interval == 0 {
-		return errors.New("this TPM's dictionary-attack lockout is turned off, so nothing in it would limit guesses at the PIN")
-	}
-	return err
-}
-
-func (s State) signGrants(birth *ecdsa.PrivateKey) error {
-	puk := s.index(s.puk())
-	for n := range s.PINs {
-		pin := &s.PINs[n]
-		index := s.index(*pin)
-		grants := map[*[]byte]policy.Grant{&pin.Change: index.ChangeGrant()}
-		if pin.Role != iso7816.RolePUK {
-			grants[&pin.Replace], grants[&pin.Restore] = index.ReplaceGrant(puk), index.RestoreGrant(puk)
-		}
-		for signature, grant := range grants {
-			var err error
-			if *signature, err = grant.Sign(birth); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
 }
 
 func (b *Backend) build(c *conn, values map[byte][]byte, birth *ecdsa.PrivateKey) error {

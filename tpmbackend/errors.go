@@ -20,7 +20,7 @@ var (
 	ErrStorageKey = errors.New("the card's storage key is no longer in the TPM")
 	ErrIndexGone  = errors.New("the NV index of a PIN has been deleted from the TPM")
 	ErrCleared    = errors.New("the TPM has been cleared since the card was made")
-	ErrOutgrown   = errors.New("the TPM has gained a larger hash since the card was made, with which its PIN can be got round")
+	ErrOutgrown   = errors.New("the TPM takes larger hashes than when the card was made, with which its PIN can be got round")
 	ErrOtherTPM   = errors.New("the card was made on another TPM")
 
 	ErrLicenceExpired = fmt.Errorf("%w: the card's licence has run out", iso7816.ErrRefused)

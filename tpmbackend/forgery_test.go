@@ -118,23 +118,33 @@ func TestChipThatTakesAnyLengthIsRefused(t *testing.T) {
 	holdsNothing(t, tpm)
 }
 
-func TestCardNoticesALargerHash(t *testing.T) {
-	tpm := tpmtest.Swtpm(t)
-	withoutSHA512 := tpm.Through(func(code tpm2.TPMCC, command []byte, tpm transport.TPM) ([]byte, error) {
+// narrowed makes swtpm look like a chip whose largest hash is SHA-384, and whose refs have a limit.
+func narrowed(tpm *tpmtest.TPM, longestRef int) tpmbackend.Config {
+	return tpmbackend.Config{Open: tpm.Through(func(code tpm2.TPMCC, command []byte, tpm transport.TPM) ([]byte, error) {
+		// The probes end in a ref of zeros, and no expiration.
+		if code == tpm2.TPMCCPolicySecret && bytes.HasSuffix(command, make([]byte, longestRef+1+4)) {
+			return tpmtest.Refusal(tpm2.TPMRCSize), nil
+		}
 		response, err := tpm.Send(command)
 		if code == tpm2.TPMCCGetCapability && tpm2.TPMCap(binary.BigEndian.Uint32(command[tpmcmd.HeaderSize:])) == tpm2.TPMCapAlgs {
 			response = bytes.Replace(response, []byte{0, byte(tpm2.TPMAlgSHA512), 0, 0, 0, 4}, []byte{0, byte(tpm2.TPMAlgSM3256), 0, 0, 0, 4}, 1)
 		}
 		return response, err
-	})
-	c := createCard(t, tpm, tpmbackend.Config{Open: withoutSHA512}, cardSpec())
-	if width := c.State().Width; width != (policy.Width{Digest: 48, Ref: 64}) {
+	})}
+}
+
+func TestCardNoticesThatItsTPMHasGrownWider(t *testing.T) {
+	tpm := tpmtest.Swtpm(t)
+	c := createCard(t, tpm, narrowed(tpm, 48), cardSpec())
+	if width := c.State().Width; width != (policy.Width{Digest: 48, Ref: 48}) {
 		t.Fatalf("the width is %+v", width)
 	}
 	c.signs(c.key, c.login(userPIN, pinValue))
 	succeed(t, c.Check())
-	c.reopen(tpmbackend.Config{Open: tpm.Open})
-	fail(t, c.Check(), tpmbackend.ErrOutgrown)
+	for _, updated := range []tpmbackend.Config{narrowed(tpm, 50), {Open: tpm.Open}} {
+		c.reopen(updated)
+		fail(t, c.Check(), tpmbackend.ErrOutgrown)
+	}
 }
 
 func TestRecordedImportCannotBeUnwrapped(t *testing.T) {

@@ -1,8 +1,6 @@
 package tpmbackend_test
 
 import (
-	"encoding/binary"
-	"errors"
 	"slices"
 	"testing"
 
@@ -64,24 +62,9 @@ func TestOwnerPasswordIsNeededOnlyToMakeAndDestroy(t *testing.T) {
 	})
 }
 
-func lockOut(t *testing.T, tpm *tpmtest.TPM) {
-	tpm.With(t, func(conn transport.TPM) {
-		public := tpm2.TPMSNVPublic{NVIndex: 0x01500000, NameAlg: tpm2.TPMAlgSHA256, Attributes: tpm2.TPMANV{AuthRead: true, AuthWrite: true}, DataSize: 1}
-		_, err := tpm2.NVDefineSpace{AuthHandle: tpm2.TPMRHOwner, PublicInfo: tpm2.New2B(public)}.Execute(conn)
-		succeed(t, err)
-		for n := 0; !errors.Is(err, tpm2.TPMRCLockout); n++ {
-			index := (&owner{TPM: conn, t: t}).current(public.NVIndex)
-			_, err = tpm2.NVRead{AuthHandle: authorised(index, tpm2.PasswordAuth(wrongValue)), NVIndex: index}.Execute(conn)
-			if n > 100 {
-				t.Fatalf("no lockout: %v", err)
-			}
-		}
-	})
-}
-
 func TestCardLivesThroughTheTPMWideLockout(t *testing.T) {
 	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
-		lockOut(t, tpm)
+		tpm.LockOut(t)
 		c := newCard(t, tpm)
 		c.block(userPIN, 3)
 		succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nextValue))
@@ -111,7 +94,7 @@ func TestKeyAtTheSharedHandle(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			tpm := tpmtest.Swtpm(t)
 			tpm.With(t, func(conn transport.TPM) {
-				persist(t, conn, foreign.hierarchy, foreign.template, foreign.password, sharedHandle)
+				tpmtest.Persist(t, conn, foreign.hierarchy, foreign.template, foreign.password, sharedHandle)
 			})
 			c := newCard(t, tpm)
 			if used := c.State().Storage.Handle == sharedHandle; used != foreign.fit {
@@ -126,18 +109,6 @@ func TestKeyAtTheSharedHandle(t *testing.T) {
 	}
 }
 
-// persist makes a primary key, in place of any that is at the handle.
-func persist(t *testing.T, conn transport.TPM, hierarchy tpm2.TPMHandle, template tpm2.TPMTPublic, password []byte, at tpm2.TPMHandle) {
-	_, _ = tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: tpm2.NamedHandle{Handle: at}, PersistentHandle: at}.Execute(conn)
-	sensitive := tpm2.TPM2BSensitiveCreate{Sensitive: &tpm2.TPMSSensitiveCreate{UserAuth: tpm2.TPM2BAuth{Buffer: password}}}
-	made, err := tpm2.CreatePrimary{PrimaryHandle: hierarchy, InSensitive: sensitive, InPublic: tpm2.New2B(template)}.Execute(conn)
-	succeed(t, err)
-	_, err = tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: tpm2.NamedHandle{Handle: made.ObjectHandle}, PersistentHandle: at}.Execute(conn)
-	succeed(t, err)
-	_, err = tpm2.FlushContext{FlushHandle: made.ObjectHandle}.Execute(conn)
-	succeed(t, err)
-}
-
 func TestSwappedStorageKeyIsDetectedBeforeAPINIsSent(t *testing.T) {
 	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
 		// The swap comes while the card holds its connection, as it can behind a resource manager.
@@ -148,7 +119,7 @@ func TestSwappedStorageKeyIsDetectedBeforeAPINIsSent(t *testing.T) {
 		})}, cardSpec())
 		other := tpm2.ECCSRKTemplate
 		other.ObjectAttributes.NoDA = false
-		persist(t, bus, tpm2.TPMRHOwner, other, nil, c.State().Storage.Handle)
+		tpmtest.Persist(t, bus, tpm2.TPMRHOwner, other, nil, c.State().Storage.Handle)
 		_, err := c.Verify(userPIN, pinValue)
 		fail(t, err, tpmbackend.ErrStorageKey)
 		fail(t, c.Check(), tpmbackend.ErrStorageKey)
@@ -157,7 +128,7 @@ func TestSwappedStorageKeyIsDetectedBeforeAPINIsSent(t *testing.T) {
 		// The key is derived, so the same template brings it back.
 		succeed(t, c.Close())
 		tpm.With(t, func(conn transport.TPM) {
-			persist(t, conn, tpm2.TPMRHOwner, tpm2.ECCSRKTemplate, nil, c.State().Storage.Handle)
+			tpmtest.Persist(t, conn, tpm2.TPMRHOwner, tpm2.ECCSRKTemplate, nil, c.State().Storage.Handle)
 		})
 		c.signs(c.key, c.login(userPIN, pinValue))
 	})
@@ -167,20 +138,7 @@ func TestFullNVMemoryIsLeftAsFound(t *testing.T) {
 	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
 		first := newCard(t, tpm)
 		succeed(t, first.Close())
-		tpm.With(t, func(conn transport.TPM) {
-			public := tpm2.TPMSNVPublic{NVIndex: 0x01500000, NameAlg: tpm2.TPMAlgSHA256, Attributes: tpm2.TPMANV{OwnerRead: true, OwnerWrite: true}}
-			// The first of these makes room, at the end, for fewer indexes than a card needs.
-			for _, public.DataSize = range []uint16{8, 2048, 64, 1} {
-				for once := public.DataSize == 8; ; {
-					_, err := tpm2.NVDefineSpace{AuthHandle: tpm2.TPMRHOwner, PublicInfo: tpm2.New2B(public)}.Execute(conn)
-					if public.NVIndex++; err != nil || once {
-						break
-					}
-				}
-			}
-			_, err := tpm2.NVUndefineSpace{AuthHandle: tpm2.TPMRHOwner, NVIndex: tpm2.NamedHandle{Handle: 0x01500000}}.Execute(conn)
-			succeed(t, err)
-		})
+		tpm.FillNV(t)
 		before := tpm.Stored(t)
 		_, err := tpmbackend.Create(tpmbackend.Config{Open: tpm.Open}, cardSpec())
 		fail(t, err, tpmbackend.ErrNVFull)
@@ -236,28 +194,19 @@ func TestChipThatDoesNotCountOrBlockIsRefused(t *testing.T) {
 	}
 }
 
-// withoutPINFail refuses the index type as a TPM before revision 1.38 does.
-func withoutPINFail(code tpm2.TPMCC, command []byte, tpm transport.TPM) ([]byte, error) {
-	const attributesFromEnd = 4 + 2 + 64 + 2
-	if code == tpm2.TPMCCNVDefineSpace && binary.BigEndian.Uint32(command[len(command)-attributesFromEnd:])&0x80 != 0 {
-		return tpmtest.Refusal(tpm2.TPMRCReservedBits), nil
-	}
-	return tpm.Send(command)
-}
-
 func TestOldTPMWorksOnlyUnderTheLockout(t *testing.T) {
 	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
-		config, spec := tpmbackend.Config{Open: tpm.Through(withoutPINFail)}, cardSpec()
+		config, spec := tpmbackend.Config{Open: tpm.Through(tpmtest.WithoutPINFail)}, cardSpec()
 		_, err := tpmbackend.Create(config, spec)
 		fail(t, err, tpmbackend.ErrNoPINIndex)
 		holdsNothing(t, tpm)
 
 		spec.Retries = tpmbackend.RetriesLockout
-		setLockout(t, tpm, 5, 0)
+		tpm.SetLockout(t, 5, 0)
 		if _, err := tpmbackend.Create(config, spec); err == nil {
 			t.Fatal("made a card whose guesses nothing limits")
 		}
-		setLockout(t, tpm, 5, 1000)
+		tpm.SetLockout(t, 5, 1000)
 		c := createCard(t, tpm, config, spec)
 		c.block(userPIN, 3)
 		c.isBlocked(userPIN, pinValue)
@@ -271,18 +220,6 @@ func TestOldTPMWorksOnlyUnderTheLockout(t *testing.T) {
 		_, err = c.Verify(userPIN, nextValue)
 		fail(t, err, tpmbackend.ErrLockout)
 		c.hasTries(userPIN, 2)
-	})
-}
-
-func setLockout(t *testing.T, tpm *tpmtest.TPM, tries, recoverySeconds uint32) {
-	tpm.With(t, func(conn transport.TPM) {
-		parameters, err := binary.Append(nil, binary.BigEndian, []uint32{tries, recoverySeconds, 1000})
-		succeed(t, err)
-		_, err = tpmcmd.Command{
-			Code: tpm2.TPMCCDictionaryAttackParameters, Handles: []tpm2.NamedHandle{{Handle: tpm2.TPMRHLockout}},
-			Sessions: []tpm2.Session{tpm2.PasswordAuth(nil)}, Parameters: parameters,
-		}.Execute(conn)
-		succeed(t, err)
 	})
 }
 

@@ -62,7 +62,8 @@ func (c *conn) expectNoBinding(index policy.Index) error {
 		c.flush(bound.Handle())
 		return fmt.Errorf("%w: it lets a session be bound to the PIN", ErrNoPINIndex)
 	}
-	if errors.As(err, new(tpm2.TPMRC)) {
+	// A warning, such as that there is no room for a session, is no verdict.
+	if code, refused := errors.AsType[tpm2.TPMRC](err); refused && !code.IsWarning() {
 		return nil
 	}
 	return err

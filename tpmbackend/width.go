@@ -12,7 +12,7 @@ import (
 
 // measureWidth finds the TPM's width, and proves on the chip that a forger's ticket cannot be as long as ours.
 func (c *conn) measureWidth() (policy.Width, error) {
-	hash, size, err := c.largestHash()
+	hash, size, rivalled, err := c.largestHash()
 	if err != nil {
 		return policy.Width{}, err
 	}
@@ -31,7 +31,8 @@ func (c *conn) measureWidth() (policy.Width, error) {
 	}
 	// With the ref at its limit, the Name's two extra bytes would have to go in the cpHash.
 	forgeable, err := c.takes(session, width.Digest+2, width.Ref)
-	if err == nil && (forgeable || width.Check() != nil) {
+	// A larger hash would need a longer ref, as both have the same type.
+	if err == nil && (forgeable || rivalled && width.Ref > width.Digest || width.Check() != nil) {
 		err = fmt.Errorf("%w: this TPM would let the proof of a PIN be forged", iso7816.ErrUnsupported)
 	}
 	return width, err
@@ -51,37 +52,36 @@ func (c *conn) takes(session tpm2.Session, cpHash, ref int) (bool, error) {
 	return err == nil, err
 }
 
-// largestHash returns the SHA-2 hash that no other hash of the TPM's exceeds.
-func (c *conn) largestHash() (hash tpm2.TPMAlgID, size int, err error) {
+// largestHash returns the largest SHA-2 hash of the TPM's, and whether it has another that may be larger.
+func (c *conn) largestHash() (hash tpm2.TPMAlgID, size int, rivalled bool, err error) {
 	answer, err := tpm2.GetCapability{Capability: tpm2.TPMCapAlgs, Property: uint32(tpm2.TPMAlgSHA256), PropertyCount: 128}.Execute(c)
 	if err != nil {
-		return 0, 0, err
+		return 0, 0, false, err
 	}
 	list, err := answer.CapabilityData.Data.Algorithms()
 	if err != nil {
-		return 0, 0, err
+		return 0, 0, false, err
 	}
-	// The list rises: SHA-256, SHA-384, SHA-512, and later SHA-3.
-	for _, algorithm := range list.AlgProperties {
-		switch algorithm.Alg {
+	rivalled = answer.MoreData
+	for _, listed := range list.AlgProperties { // in rising order
+		switch listed.Alg {
 		case tpm2.TPMAlgSHA256, tpm2.TPMAlgSHA384, tpm2.TPMAlgSHA512:
-			hash, size = algorithm.Alg, 32+16*int(algorithm.Alg-tpm2.TPMAlgSHA256)
-		case tpm2.TPMAlgSHA3384, tpm2.TPMAlgSHA3512:
-			if size < 32+16*int(algorithm.Alg-tpm2.TPMAlgSHA3256) {
-				size = 0
-			}
+			hash, size = listed.Alg, 32+16*int(listed.Alg-tpm2.TPMAlgSHA256)
+		case tpm2.TPMAlgSM3256, tpm2.TPMAlgSHA3256:
+		default:
+			rivalled = rivalled || listed.AlgProperties == tpm2.TPMAAlgorithm{Hash: true}
 		}
 	}
 	if size == 0 {
-		return 0, 0, fmt.Errorf("%w: this TPM's largest hash is not SHA-256, SHA-384 or SHA-512", iso7816.ErrUnsupported)
+		err = fmt.Errorf("%w: this TPM has no SHA-256", iso7816.ErrUnsupported)
 	}
-	return hash, size, nil
+	return hash, size, rivalled, err
 }
 
-// checkWidth notices a firmware update that has added a larger hash.
-func (c *conn) checkWidth(width policy.Width) error {
-	_, size, err := c.largestHash()
-	if size > width.Digest || errors.Is(err, iso7816.ErrUnsupported) {
+// checkWidth notices a firmware update that has made the TPM wider.
+func (c *conn) checkWidth(then policy.Width) error {
+	now, err := c.measureWidth()
+	if errors.Is(err, iso7816.ErrUnsupported) || now.Digest > then.Digest || now.Ref > then.Ref {
 		return ErrOutgrown
 	}
 	return err

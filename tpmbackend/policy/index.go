@@ -80,6 +80,19 @@ func (i Index) Named(written bool) tpm2.NamedHandle {
 	return tpm2.NamedHandle{Handle: i.Handle, Name: nameOf(i.hash(), i.Public(written))}
 }
 
+// Sound is false for about one index in twenty, which then needs another handle or birth key. The fields that follow
+// the Name in a ticket vary in length, so a forger could spell out a Name whose end reads as a timeout or a handle.
+func (i Index) Sound() bool {
+	for _, name := range [][]byte{i.Named(true).Name.Buffer, nameOf(i.hash(), i.Birth.public(i.hash())).Buffer} {
+		for _, first := range []byte{name[len(name)-8], name[len(name)-4]} {
+			if first == 0x00 || first == 0x40 || first == 0x7F {
+				return false
+			}
+		}
+	}
+	return true
+}
+
 // FirstWrite lets the birth key set the limit, once.
 func (i Index) FirstWrite(birth crypto.Signer) Policy {
 	return append(i.birthBranch(birth), i.branches())

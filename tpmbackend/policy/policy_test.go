@@ -212,6 +212,24 @@ func TestUnsafeKeysHaveNoTemplate(t *testing.T) {
 	}
 }
 
+func TestNameThatEndsLikeATimeoutOrAHandleIsUnsound(t *testing.T) {
+	index, unsound := pin, 0
+	for range 2000 {
+		index.Handle++
+		name := index.Named(true).Name.Buffer
+		open := bytes.IndexByte([]byte{0x00, 0x40, 0x7F}, name[58]) >= 0 || bytes.IndexByte([]byte{0x00, 0x40, 0x7F}, name[62]) >= 0
+		if index.Sound() == open {
+			t.Fatalf("the Name %x is sound: %t", name, index.Sound())
+		}
+		if open {
+			unsound++
+		}
+	}
+	if unsound == 0 {
+		t.Error("no Name was unsound")
+	}
+}
+
 func TestLicenceSignatureCoversEachTerm(t *testing.T) {
 	if err := issuer.VerifyLicence(bound); err != nil {
 		t.Fatal(err)
