@@ -11,6 +11,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/tpmcmd"
 	"vcard/internal/tpmtest"
 	"vcard/test/rig"
 )
@@ -95,6 +96,19 @@ func TestTPMWithoutPINIndexes(t *testing.T) {
 	tpm := tpmtest.Swtpm(t).Behind(t, tpmtest.WithoutPINFail)
 	refusesInit(t, tpm, nil, "cannot count the tries of a PIN", "hint: `--retries lockout`", "weaker")
 	livesAWholeLife(t, tpm, underLockout...)
+}
+
+// init wants the chip to refuse a session that is bound to a PIN, and a lack of room is not that refusal.
+func TestInitTakesNoWarningForAVerdict(t *testing.T) {
+	t.Parallel()
+	const boundTo = tpmcmd.HeaderSize + 4
+	tpm := tpmtest.Swtpm(t).Behind(t, func(code tpm2.TPMCC, command []byte, conn transport.TPM) ([]byte, error) {
+		if code == tpm2.TPMCCStartAuthSession && tpm2.TPMHT(command[boundTo]) == tpm2.TPMHTNVIndex {
+			return tpmtest.Refusal(tpm2.TPMRCSessionMemory), nil
+		}
+		return conn.Send(command)
+	})
+	refusesInit(t, tpm, nil, "TPM_RC_SESSION_MEMORY")
 }
 
 // Another program puts its own key where ours was, or something on the bus says so.
