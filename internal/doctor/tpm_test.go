@@ -152,7 +152,7 @@ func TestLockoutIsNoBlockedPIN(t *testing.T) {
 func TestKeyAtTheSharedHandle(t *testing.T) {
 	for part, hierarchy := range map[string]tpm2.TPMHandle{"will try the one": tpm2.TPMRHOwner, "unfit": tpm2.TPMRHEndorsement} {
 		config, tpm := configWithTPM(t)
-		tpm.Persist(t, hierarchy, tpm2.ECCSRKTemplate, nil, 0x81000001)
+		tpm.With(t, func(conn transport.TPM) { tpmtest.Persist(t, conn, hierarchy, tpm2.ECCSRKTemplate, nil, 0x81000001) })
 		examine(t, config).has(t, OK, "storage key", part)
 	}
 }
