@@ -18,6 +18,14 @@ func (tpm *TPM) Behind(t testing.TB, filter Filter) *TPM {
 	socket := filepath.Join(plainTempDir(t), "socket")
 	listener, err := net.Listen("unix", socket)
 	check(t, err)
+	tpm.Relay(t, listener, filter)
+	front := *tpm
+	front.Address = "unix:" + socket
+	return &front
+}
+
+// Relay passes the commands of a listener's clients through a filter, one client at a time, until the test ends and closes it.
+func (tpm *TPM) Relay(t testing.TB, listener net.Listener, filter Filter) {
 	var relaying sync.WaitGroup
 	t.Cleanup(func() {
 		check(t, listener.Close())
@@ -32,9 +40,6 @@ func (tpm *TPM) Behind(t testing.TB, filter Filter) *TPM {
 			relay(client, tpm.Through(filter))
 		}
 	})
-	front := *tpm
-	front.Address = "unix:" + socket
-	return &front
 }
 
 func relay(client net.Conn, open func() (transport.TPMCloser, error)) {
