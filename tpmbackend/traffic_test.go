@@ -75,7 +75,9 @@ func TestCommandsOfALicensedSignature(t *testing.T) {
 	c.signs(c.key, login)
 	tr.take(0)
 	c.signs(c.key, login)
-	tr.is(t, "PolicyPCR PolicyAuthorize PolicyCounterTimer PolicyAuthorize PolicyTicket PolicyCommandCode Sign")
+	const commands = "PolicyPCR PolicyAuthorize PolicyCounterTimer PolicyAuthorize PolicyTicket PolicyCommandCode Sign"
+	tr.is(t, commands)
+	t.Logf("%d TPM commands for a warm signature with a licence and PCRs: %s", len(strings.Fields(commands)), commands)
 }
 
 func TestIdleCardLetsGoOfTheTPMAndKeepsItsLogin(t *testing.T) {

@@ -19,6 +19,8 @@ const (
 	// chipGap stands for the rest of an application's work, such as a handshake.
 	chipGap   = 200 * time.Millisecond
 	chipBlock = 5
+	// pastRelease is a pause in which vcard lets go of the TPM.
+	pastRelease = 1500 * time.Millisecond
 )
 
 // contest is both products with their keys on one swtpm.
@@ -62,6 +64,8 @@ func BenchmarkAgainstPeer(b *testing.B) {
 		c.slowSignatures("RSA-2048, 200 ms apart", rsa, chipGap, 1.2)
 		c.slowSignatures("P-256, back to back", p256, 0, 0)
 		c.slowSignatures("RSA-2048, back to back", rsa, 0, 0)
+		afterPause := interleave(c, c.swtpm.TPM, 1, p256.ours.warm(chipBlock, pastRelease), p256.theirs.warm(chipBlock, pastRelease))
+		results.add(compared("20 ms a command: P-256, 1.5 s apart", afterPause[0], afterPause[1], 0))
 		c.wholeProcess("20 ms a command: whole pkcs11-tool", p256, *rounds)
 	})
 }

@@ -59,3 +59,24 @@ func TestTPMCommandsOfASignature(t *testing.T) {
 		expectCommands(t, bus.ofWarmSignature(cardKey(t, r, "sign")), "PolicyTicket PolicyCommandCode RSA_Decrypt", mostWarm)
 	})
 }
+
+func TestAPDUsThatOpenSCSends(t *testing.T) {
+	r, _ := watchedCard(t)
+	k := cardKey(t, r, "auth")
+	apdus := func(work func()) int {
+		// OpenSC ends with a logout, which shows that the log has caught up.
+		count := func(text string) int { return strings.Count(r.ServeLog(), text) }
+		before, logouts := count("trace: 00 "), count("DEAUTHENTICATE")
+		work()
+		r.Await("the logout", func() bool { return count("DEAUTHENTICATE") > logouts })
+		return count("trace: 00 ") - before
+	}
+	const mostForProcess, forSignature = 60, 3
+	if got := apdus(func() { k.signWithTool() }); got > mostForProcess {
+		t.Errorf("pkcs11-tool sent %d APDUs to log in and sign, want at most %d", got, mostForProcess)
+	}
+	const more = 10
+	if got := apdus(func() { k.signWarm(more, 0) }) - apdus(func() { k.signWarm(0, 0) }); got != more*forSignature {
+		t.Errorf("%d warm signatures took %d APDUs, want %d each: SELECT, MSE and PSO", more, got, forSignature)
+	}
+}

@@ -9,28 +9,40 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"vcard/test/rig"
 )
 
-// BenchmarkIdleServe watches a serve that has signed and then has nothing to do: one that pcscd polls, and one without a pcscd.
+// BenchmarkIdleServe watches one serve that has signed and is now only polled, and one that waits for a pcscd.
 func BenchmarkIdleServe(b *testing.B) {
-	rigs := []*rig.Rig{rig.New(b), rig.New(b)}
-	for _, r := range rigs {
-		cardKey(b, r, "auth").signWarm(10*warmBlock, 0)
-		settle(b, r.TPM)
-	}
-	check(b, rigs[1].PCSCD.Stop())
-	time.Sleep(3 * time.Second)
+	polled := rig.New(b)
+	cardKey(b, polled, "auth").signWarm(10*warmBlock, 0)
+	waiting := rig.New(b, rig.NoServe()).Command("vcard", "serve", "--connect", deafAddress(b))
+	startDaemon(b, waiting)
+	// By then the TPM is released, pcscd has powered the card down, and the retries have slowed.
+	time.Sleep(7 * time.Second)
 
-	before, began := []time.Duration{cpuTime(b, rigs[0].ServePID()), cpuTime(b, rigs[1].ServePID())}, time.Now()
+	pids := []int{polled.ServePID(), waiting.Process.Pid}
+	before, began := []time.Duration{cpuTime(b, pids[0]), cpuTime(b, pids[1])}, time.Now()
 	time.Sleep(time.Duration(*rounds) * 3 * time.Second)
 	for i, what := range []string{"Idle serve", "Idle serve without pcscd"} {
-		percent := 100 * (cpuTime(b, rigs[i].ServePID()) - before[i]).Seconds() / time.Since(began).Seconds()
-		memory := residentMB(b, rigs[i].ServePID())
+		percent := 100 * (cpuTime(b, pids[i]) - before[i]).Seconds() / time.Since(began).Seconds()
+		memory := residentMB(b, pids[i])
 		results.add(
 			row{what: what + ": share of a core", vcard: fmt.Sprintf("%.3f%%", percent)}.judged("< 0.1%", percent < 0.1),
 			row{what: what + ": memory", vcard: fmt.Sprintf("%.1f MB", memory)}.judged("< 25 MB", memory < 25))
 	}
+}
+
+// deafAddress reserves a port that refuses connections.
+func deafAddress(t testing.TB) string {
+	t.Helper()
+	socket, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	check(t, err)
+	t.Cleanup(func() { check(t, unix.Close(socket)) })
+	check(t, unix.Bind(socket, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}))
+	return loopback(must(unix.Getsockname(socket)).(*unix.SockaddrInet4).Port)
 }
 
 // cpuTime has the scheduler's precision. The times in /proc/PID/stat count whole ticks.
