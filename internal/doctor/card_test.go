@@ -41,13 +41,17 @@ func examineHarmlessly(t *testing.T, config Config, tpm *tpmtest.TPM) report {
 	return found
 }
 
-// isHarmless allows no authorisation but the empty password of a hierarchy whose failures nothing counts.
+// isHarmless allows no authorisation but the empty password of an entity whose failures nothing counts.
 func isHarmless(code tpm2.TPMCC, command []byte) bool {
 	emptyPassword := []byte{0, 0, 0, 9, 0x40, 0, 0, 9, 0, 0, 0, 0, 0}
 	body := command[tpmcmd.HeaderSize:]
 	switch first := tpm2.TPMHandle(binary.BigEndian.Uint32(body)); code {
 	case tpm2.TPMCCGetCapability, tpm2.TPMCCReadPublic, tpm2.TPMCCNVReadPublic, tpm2.TPMCCFlushContext:
 		return tpm2.TPMST(binary.BigEndian.Uint16(command)) == tpm2.TPMSTNoSessions
+	case tpm2.TPMCCStartAuthSession:
+		return first == tpm2.TPMRHNull && tpm2.TPMHandle(binary.BigEndian.Uint32(body[4:])) == tpm2.TPMRHNull
+	case tpm2.TPMCCPolicySecret: // of the storage key, which shows the sizes that the TPM takes
+		return tpm2.TPMHT(first>>24) == tpm2.TPMHTPersistent && bytes.HasPrefix(body[8:], emptyPassword)
 	case tpm2.TPMCCNVRead:
 		return first == tpm2.TPMRHOwner && bytes.HasPrefix(body[8:], emptyPassword)
 	case tpm2.TPMCCCreatePrimary: // a transient key, which tells a cleared TPM from another

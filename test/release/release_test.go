@@ -1,0 +1,171 @@
+// Package release_test opens the cards and the issuer that each released format stored, on the TPM that made them.
+// The files under testdata are never made again: a new format adds a folder.
+package release_test
+
+import (
+	"crypto"
+	"crypto/sha256"
+	"crypto/x509"
+	"encoding/json"
+	"errors"
+	"net"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"github.com/google/go-tpm/tpm2"
+	"github.com/google/go-tpm/tpm2/transport"
+
+	"vcard/internal/card"
+	"vcard/internal/certs"
+	"vcard/internal/tpmtest"
+	"vcard/iso7816"
+	"vcard/profile"
+	"vcard/test/rig"
+	"vcard/tpmbackend/policy"
+)
+
+func TestMain(m *testing.M) { os.Exit(rig.Main(m)) }
+
+// issuerAddress is the one that the enrolled card has stored.
+const issuerAddress = "127.87.0.1:18443"
+
+var secrets = map[iso7816.Role]string{iso7816.RoleUser: rig.PIN, iso7816.RoleSignature: rig.SignaturePIN, iso7816.RolePUK: rig.PUK}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// boot starts the fixture's TPM, with the PCR that its issuer approved.
+func boot(t *testing.T) *tpmtest.TPM {
+	tpm := tpmtest.Swtpm(t, tpmtest.FromState("testdata/v1/tpm"))
+	tpm.With(t, func(conn transport.TPM) {
+		firmware := sha256.Sum256([]byte("TEST firmware"))
+		_, err := tpm2.PCRExtend{
+			PCRHandle: tpm2.TPMHandle(7),
+			Digests:   tpm2.TPMLDigestValues{Digests: []tpm2.TPMTHA{{HashAlg: tpm2.TPMAlgSHA256, Digest: firmware[:]}}},
+		}.Execute(conn)
+		check(t, err)
+	})
+	return tpm
+}
+
+// restore copies a fixture's folder with the modes that git does not keep.
+func restore(t *testing.T, name, to string) string {
+	check(t, os.MkdirAll(to, 0o700))
+	files, err := os.ReadDir(filepath.Join("testdata/v1", name))
+	check(t, err)
+	for _, file := range files {
+		content, err := os.ReadFile(filepath.Join("testdata/v1", name, file.Name()))
+		check(t, errors.Join(err, os.WriteFile(filepath.Join(to, file.Name()), content, 0o600)))
+	}
+	return to
+}
+
+func TestEveryKeyAndPINOfVersion1(t *testing.T) {
+	for name, keys := range map[string]int{
+		"pkcs15": 6, "lockout": 2, "enrolled": 3, "esteid2018": 2, "esteid2025": 2, "fineid4": 2, "belpic17": 2, "belpic18": 2,
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c, err := card.Open(card.Config{Dir: restore(t, name, t.TempDir()), OpenTPM: boot(t).Open, ApplyEnrolment: applyUndated})
+			check(t, err)
+			defer func() { check(t, c.Close()) }()
+			check(t, c.TPM().Check())
+			blockUnblockAndChange(t, c)
+			entries, err := c.Contents().Keys()
+			if err != nil || len(entries) != keys {
+				t.Fatalf("%d keys (%v), want %d", len(entries), err, keys)
+			}
+			for _, entry := range entries {
+				signs(t, c, entry)
+			}
+		})
+	}
+}
+
+// applyUndated takes the stored licence less its calendar date, which would end this test one day.
+func applyUndated(c *card.Card) error {
+	if len(c.Enrolment()) == 0 {
+		return nil
+	}
+	var stored struct{ Licence policy.Licence }
+	err := json.Unmarshal(c.Enrolment(), &stored)
+	stored.Licence.NotAfter = time.Now().Add(time.Hour)
+	c.TPM().SetLicence(&stored.Licence)
+	return err
+}
+
+// blockUnblockAndChange uses every stored grant, and leaves each PIN as it was.
+func blockUnblockAndChange(t *testing.T, c *card.Card) {
+	pins, backend := c.Image().PINs, c.Backend()
+	for _, pin := range pins {
+		value, other := []byte(secrets[pin.Role]), []byte("99999999")
+		if pin.Role != iso7816.RolePUK {
+			_, err := backend.Verify(pin.Reference, other)
+			if wrong := new(iso7816.WrongPINError); !errors.As(err, &wrong) || wrong.TriesLeft != pin.Tries-1 {
+				t.Fatalf("a wrong %s: %v", pin.Label, err)
+			}
+			puk, err := backend.Verify(pins[len(pins)-1].Reference, []byte(rig.PUK))
+			check(t, err)
+			check(t, backend.UnblockPIN(pin.Reference, puk, other))
+		} else {
+			check(t, backend.ChangePIN(pin.Reference, value, other))
+		}
+		check(t, backend.ChangePIN(pin.Reference, other, value))
+	}
+}
+
+func signs(t *testing.T, c *card.Card, entry profile.Entry) {
+	pin, err := c.PIN(entry.Key.PIN)
+	check(t, err)
+	login, err := c.Backend().Verify(pin.Reference, []byte(secrets[pin.Role]))
+	check(t, err)
+	signer, err := certs.NewSigner(c.Backend(), entry.Key, login)
+	check(t, err)
+	message := []byte("a message for " + entry.Label)
+	digest := sha256.Sum256(message)
+	signature, err := signer.Sign(nil, digest[:], crypto.SHA256)
+	check(t, err)
+	algorithm := x509.ECDSAWithSHA256
+	if entry.Key.Type.IsRSA() {
+		algorithm = x509.SHA256WithRSA
+	}
+	check(t, entry.Certificate.CheckSignature(algorithm, message, signature))
+}
+
+func signsThroughOpenSC(r *rig.Rig) {
+	r.WriteFile("message", []byte("a message"))
+	r.WriteFile("auth.pem", []byte(r.Run("vcard", "cert", "export", "auth")))
+	r.WriteFile("public.pem", []byte(r.Run("openssl", "x509", "-in", "auth.pem", "-noout", "-pubkey")))
+	r.Run("pkcs11-tool", "--login", "--pin", "env:VCARD_PIN", "--sign", "--id", "01", "-m", "ECDSA-SHA256", "-f", "openssl", "-i", "message", "-o", "signature")
+	r.Expect(r.Run("openssl", "dgst", "-sha256", "-verify", "public.pem", "-signature", "signature", "message"), "Verified OK")
+}
+
+func TestOpenSCUsesACardOfVersion1(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t, rig.NoCard(), rig.TPM(boot(t)))
+	restore(t, "pkcs15", r.Dir)
+	r.Serve()
+	signsThroughOpenSC(r)
+}
+
+func TestIssuerOfVersion1RenewsItsCard(t *testing.T) {
+	t.Parallel()
+	r := rig.New(t, rig.NoCard(), rig.TPM(boot(t)))
+	restore(t, "enrolled", r.Dir)
+	issuer := r.Command("vcard-issuer", "--dir", restore(t, "issuer", r.Path("issuer")), "serve", "--listen", issuerAddress)
+	check(t, issuer.Start())
+	r.Await("the issuer", func() bool {
+		conn, err := net.Dial("tcp", issuerAddress)
+		return err == nil && conn.Close() == nil
+	})
+	r.Run("vcard", "renew")
+	r.Run("vcard", "key", "generate", "--service", "later.example")
+	r.Serve()
+	signsThroughOpenSC(r)
+}
