@@ -50,7 +50,7 @@ func (a *app) createCard(ctx context.Context, request card.Request) error {
 		return err
 	}
 	if request.Retries == tpmbackend.RetriesLockout {
-		a.ui.Warnf("--retries lockout is weaker: vcard counts the tries, and wrong PINs count towards a lockout of the whole TPM")
+		a.ui.Warnf("--retries lockout is %s; wrong PINs also count towards a lockout of the whole TPM", lockoutWeakness)
 	}
 	values := map[byte][]byte{}
 	defer func() {

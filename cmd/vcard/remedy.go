@@ -12,6 +12,8 @@ import (
 
 var errSlotTaken = errors.New("the reader has not taken the card; its slot may hold another (the second slot is 127.0.0.1:35964)")
 
+const lockoutWeakness = "weaker: vcard counts the tries, so anyone who can send commands to the TPM can guess the PIN without limit"
+
 const lostCard = "keys that need it are lost; `vcard destroy` and then `vcard init` make a new card"
 
 // withRemedy adds the next step to the errors that many commands share.
@@ -34,7 +36,7 @@ func withRemedy(err error) error {
 		{tpmbackend.ErrStorageKey, "no try was spent; `vcard doctor` tells whether the key can be brought back"},
 		{tpmbackend.ErrLockout, "wait with the machine on, for as long as `vcard doctor` says; only cards made with --retries lockout are affected"},
 		{tpmbackend.ErrNVFull, "destroy a card that you no longer use, or see `vcard destroy --list-indexes`"},
-		{tpmbackend.ErrNoPINIndex, "`--retries lockout` works on such a TPM, with weaker protection against guessing"},
+		{tpmbackend.ErrNoPINIndex, "`--retries lockout` works on such a TPM, and is " + lockoutWeakness},
 	} {
 		if errors.Is(err, known.cause) {
 			return cli.Hint(err, known.remedy)

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -32,6 +33,12 @@ func newStatusCommand(a *app) *cobra.Command {
 				return err
 			}
 			defer func() { _ = c.Close() }()
+			// Tries can be read even where no key would work.
+			if err := c.TPM().Check(); errors.Is(err, tpmbackend.ErrOutgrown) {
+				a.ui.Warnf("%v; see `vcard doctor`", err)
+			} else if err != nil {
+				return err
+			}
 			report, err := newStatusReport(cmd.Context(), c)
 			if err != nil {
 				return err
@@ -98,15 +105,11 @@ func (r *statusReport) add(key, title, value string) {
 }
 
 func (r *statusReport) addPINs(c *card.Card) error {
-	// Tries can be read even where no key would work.
-	if err := c.TPM().Check(); err != nil {
-		return err
-	}
 	state := c.TPM().State()
 	r.members["retries"] = tpmbackend.RetriesTPM
 	if state.Retries == tpmbackend.RetriesLockout {
 		r.members["retries"] = tpmbackend.RetriesLockout
-		r.rows = append(r.rows, []string{"Retries", "lockout (weaker: vcard counts the tries, and the TPM only slows guessing down)"})
+		r.rows = append(r.rows, []string{"Retries", "lockout (" + lockoutWeakness + ")"})
 	}
 	var pins []pinStatus
 	for _, pin := range c.Image().PINs {

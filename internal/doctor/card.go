@@ -64,7 +64,7 @@ func (e *examination) cardInTPM(c *card.Card) bool {
 
 func (e *examination) pins(c *card.Card) {
 	if c.TPM().State().Retries == tpmbackend.RetriesLockout {
-		e.warn("retries", "vcard counts this card's tries, and the TPM only applies its lockout, which is weaker", "on a TPM that allows it, make a card without --retries lockout")
+		e.warn("retries", "vcard counts this card's tries, which is weaker: anyone who can send commands to the TPM can guess the PIN without limit", "on a TPM that allows it, make a card without --retries lockout")
 	}
 	for _, pin := range c.Image().PINs {
 		left, advisory, err := c.TPM().Tries(pin.Reference)

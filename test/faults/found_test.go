@@ -94,7 +94,7 @@ var withoutTickets = tpmtest.Refusing(tpm2.TPMCCPolicyTicket, tpm2.TPMRCCommandC
 func TestTPMWithoutPINIndexes(t *testing.T) {
 	t.Parallel()
 	tpm := tpmtest.Swtpm(t).Behind(t, tpmtest.WithoutPINFail)
-	refusesInit(t, tpm, nil, "cannot count the tries of a PIN", "hint: `--retries lockout`", "weaker")
+	refusesInit(t, tpm, nil, "cannot count the tries of a PIN", "hint: `--retries lockout`", "weaker", "without limit")
 	livesAWholeLife(t, tpm, underLockout...)
 }
 
@@ -109,6 +109,21 @@ func TestInitTakesNoWarningForAVerdict(t *testing.T) {
 		return conn.Send(command)
 	})
 	refusesInit(t, tpm, nil, "TPM_RC_SESSION_MEMORY")
+}
+
+func TestStatusWarnsOfATPMThatHasGainedAHash(t *testing.T) {
+	t.Parallel()
+	tpm := tpmtest.Swtpm(t)
+	r := rig.New(t, rig.NoServe(), rig.TPM(tpm.Behind(t, func(code tpm2.TPMCC, command []byte, conn transport.TPM) ([]byte, error) {
+		response, err := conn.Send(command)
+		if code == tpm2.TPMCCGetCapability {
+			response = bytes.Replace(response, []byte{0, byte(tpm2.TPMAlgSHA512), 0, 0, 0, 4}, []byte{0, byte(tpm2.TPMAlgSM3256), 0, 0, 0, 4}, 1)
+		}
+		return response, err
+	})))
+	updated := r.Try("vcard", "status", "--tpm", tpm.Address)
+	r.Expect(updated.Stdout, "3 of 3 tries left")
+	r.Expect(updated.Stderr, "warning: the TPM takes larger hashes", "`vcard doctor`")
 }
 
 // Another program puts its own key where ours was, or something on the bus says so.
