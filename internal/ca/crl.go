@@ -38,11 +38,11 @@ func Entries(revocations []Revocation) []x509.RevocationListEntry {
 	return entries
 }
 
-// SignCRL signs a full revocation list.
+// SignCRL signs a full revocation list. It is backdated, as a verifier that finds it not yet valid refuses every certificate.
 func (b *BuiltIn) SignCRL(number int64, revocations []Revocation, now time.Time) ([]byte, error) {
 	return x509.CreateRevocationList(rand.Reader, &x509.RevocationList{
 		Number:                    big.NewInt(number),
-		ThisUpdate:                now,
+		ThisUpdate:                now.Add(-clockSkew),
 		NextUpdate:                now.Add(CRLLifetime),
 		RevokedCertificateEntries: Entries(revocations),
 	}, b.Certificate, b.Key)

@@ -81,6 +81,12 @@ func (db *DB) Card(ctx context.Context, serial string) (Card, error) {
 	return scanCard(db.readers.QueryRowContext(ctx, `SELECT `+cardColumns+` FROM cards WHERE serial = $1`, serial))
 }
 
+// ActiveCard finds the card that used up an invitation, unless that is revoked.
+func (db *DB) ActiveCard(ctx context.Context, invitation string) (Card, error) {
+	return scanCard(db.readers.QueryRowContext(ctx,
+		`SELECT `+cardColumns+` FROM cards WHERE invitation = $1 AND status = 'active'`, invitation))
+}
+
 // Cards visits every card, oldest first.
 func (db *DB) Cards(ctx context.Context, visit func(Card) error) error {
 	return each(ctx, db.readers, scanCard, visit, `SELECT `+cardColumns+` FROM cards ORDER BY enrolled_at, serial`)

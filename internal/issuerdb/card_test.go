@@ -235,6 +235,5 @@ func TestAnswersAreAllOrNone(t *testing.T) {
 		_, err := db.Revoke(ctx, by, card.Serial, issuerdb.ReasonUnspecified)
 		expect(t, err, nil)
 		open(0)
-		expect(t, db.Answer(ctx, by, []issuerdb.Certificate{sign}), issuerdb.ErrRevoked)
 	})
 }

@@ -111,7 +111,8 @@ func (db *DB) Requests(ctx context.Context) ([]Certificate, error) {
 		WHERE c.chain IS NULL AND cards.status = 'active' ORDER BY c.id`)
 }
 
-// Answer stores an external CA's certificates for open requests of active cards, all or none.
+// Answer stores an external CA's certificates for open requests, all or none.
+// One whose card has been revoked meanwhile is taken too, or it would never reach the CRL.
 func (db *DB) Answer(ctx context.Context, by Origin, answers []Certificate) error {
 	// Cards are locked in the order in which renewals lock them.
 	answers = slices.SortedFunc(slices.Values(answers), func(a, b Certificate) int { return cmp.Compare(a.Card, b.Card) })
@@ -126,7 +127,7 @@ func (db *DB) Answer(ctx context.Context, by Origin, answers []Certificate) erro
 }
 
 func answer(ctx context.Context, tx *sql.Tx, by Origin, c Certificate) error {
-	if err := lockActiveCard(ctx, tx, c.Card); err != nil {
+	if err := lockActiveCard(ctx, tx, c.Card); err != nil && !errors.Is(err, ErrRevoked) {
 		return err
 	}
 	err := change(ctx, tx, fmt.Errorf("it has a certificate already, or serial %s is taken", c.Serial), `

@@ -177,13 +177,28 @@ func (db *DB) CancelInvitation(ctx context.Context, by Origin, id string) error 
 		if err := invitation.Usable(by.Time, invitation.EKHash); errors.Is(err, ErrUsed) || errors.Is(err, ErrCancelled) {
 			return err
 		}
-		if _, err := tx.ExecContext(ctx,
-			`UPDATE invitations SET cancelled_at = $2, details = 'null' WHERE id = $1`, id, by.Time.UnixMilli()); err != nil {
-			return err
-		}
-		if err := record(ctx, tx, by, "cancelled", id, invitation.Holder); err != nil {
+		if err := cancel(ctx, tx, by, invitation); err != nil {
 			return err
 		}
 		return revokeUnconfirmed(ctx, tx, by, id, ReasonCessation)
 	})
+}
+
+// cancel ends a locked invitation, unless it is used or cancelled.
+func cancel(ctx context.Context, tx *sql.Tx, by Origin, invitation Invitation) error {
+	if !invitation.UsedAt.IsZero() || !invitation.CancelledAt.IsZero() {
+		return nil
+	}
+	if _, err := tx.ExecContext(ctx,
+		`UPDATE invitations SET cancelled_at = $2, details = 'null' WHERE id = $1`, invitation.ID, by.Time.UnixMilli()); err != nil {
+		return err
+	}
+	return record(ctx, tx, by, "cancelled", invitation.ID, invitation.Holder)
+}
+
+// ForgetDetails erases the holders' details from the invitations that expired before a time.
+func (db *DB) ForgetDetails(ctx context.Context, before time.Time) error {
+	_, err := db.writers.ExecContext(ctx,
+		`UPDATE invitations SET details = 'null' WHERE details <> 'null' AND expires_at < $1`, before.UnixMilli())
+	return err
 }

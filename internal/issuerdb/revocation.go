@@ -30,50 +30,60 @@ var reasonCodes = map[Reason]int{ReasonUnspecified: 0, ReasonCompromise: 1, Reas
 // Reasons lists them in alphabetical order.
 func Reasons() []Reason { return slices.Sorted(maps.Keys(reasonCodes)) }
 
-// Revoke ends a card and its invitation for good, and returns the card. For one that was revoked before it returns ErrRevoked.
+// Revoke ends a card and its invitation for good, and returns the card. For one that was revoked before it
+// returns the card and ErrRevoked, but still ends the invitation, with any unconfirmed card that has come of it since.
 func (db *DB) Revoke(ctx context.Context, by Origin, serial string, reason Reason) (Card, error) {
 	card, err := db.Card(ctx, serial)
 	if err != nil {
 		return Card{}, err
 	}
+	var before Status
 	err = db.transact(ctx, func(tx *sql.Tx) error {
-		// A holder who has put off the first renewal could otherwise enrol again.
-		if _, err := tx.ExecContext(ctx, `
-			UPDATE invitations SET cancelled_at = $2, details = 'null' WHERE id = $1 AND used_at IS NULL AND cancelled_at IS NULL`,
-			card.Invitation, by.Time.UnixMilli()); err != nil {
+		invitation, err := lockInvitation(ctx, tx, card.Invitation)
+		if err != nil {
 			return err
 		}
-		return revoke(ctx, tx, by, reason, ErrRevoked, `serial = $3 AND status <> 'revoked'`, serial)
+		// A holder who has put off the first renewal could otherwise enrol again.
+		if err := cancel(ctx, tx, by, invitation); err != nil {
+			return err
+		}
+		if before, err = lockCard(ctx, tx, serial); err != nil {
+			return err
+		}
+		if before == Revoked {
+			return revokeUnconfirmed(ctx, tx, by, invitation.ID, reason)
+		}
+		return revoke(ctx, tx, by, reason, `serial = $3`, serial)
 	})
 	if err != nil {
 		return Card{}, err
 	}
-	return db.Card(ctx, serial)
+	if card, err = db.Card(ctx, serial); err == nil && before == Revoked {
+		err = ErrRevoked
+	}
+	return card, err
 }
 
 // RevokeAbandoned revokes the cards that were attested before a time and never confirmed.
 func (db *DB) RevokeAbandoned(ctx context.Context, by Origin, before time.Time) error {
 	return db.transact(ctx, func(tx *sql.Tx) error {
-		return revoke(ctx, tx, by, ReasonCessation, nil, `status = 'unconfirmed' AND enrolled_at < $3`, before.UnixMilli())
+		return revoke(ctx, tx, by, ReasonCessation, `status = 'unconfirmed' AND enrolled_at < $3`, before.UnixMilli())
 	})
 }
 
 func revokeUnconfirmed(ctx context.Context, tx *sql.Tx, by Origin, invitation string, reason Reason) error {
-	return revoke(ctx, tx, by, reason, nil, `invitation = $3 AND status = 'unconfirmed'`, invitation)
+	return revoke(ctx, tx, by, reason, `invitation = $3 AND status = 'unconfirmed'`, invitation)
 }
 
-// revoke revokes the cards that meet a condition on $3, and returns ifNone when none does.
-func revoke(ctx context.Context, tx *sql.Tx, by Origin, reason Reason, ifNone error, condition string, value any) error {
+// revoke revokes the cards that meet a condition on $3.
+func revoke(ctx context.Context, tx *sql.Tx, by Origin, reason Reason, condition string, value any) error {
 	serials, err := all(ctx, tx, func(r row) (serial string, err error) {
 		err = r.Scan(&serial)
 		return serial, err
 	}, `UPDATE cards SET status = 'revoked', revoked_at = $1, reason = $2 WHERE `+condition+` RETURNING serial`,
 		by.Time.UnixMilli(), string(reason), value)
-	if err != nil {
+	if err != nil || len(serials) == 0 {
 		return err
-	}
-	if len(serials) == 0 {
-		return ifNone
 	}
 	for _, serial := range serials {
 		if err := record(ctx, tx, by, "revoked", serial, string(reason)); err != nil {

@@ -61,7 +61,7 @@ func (ra *RA) begin(ctx context.Context, c *call, request protocol.BeginRequest)
 func (ra *RA) admitTPM(state *session, terms issuerdb.Terms, identity evidence.Identity, c *call) (err error) {
 	if len(terms.TrustedEK) == 0 && len(identity.EKCertificate) > 0 {
 		if state.TPM, err = verify.Identity(identity, ra.EKRoots, c.Time); err != nil {
-			return badEvidence(err)
+			return badIdentity(identity, err)
 		}
 		return nil
 	}
@@ -77,6 +77,16 @@ func (ra *RA) admitTPM(state *session, terms issuerdb.Terms, identity evidence.I
 	}
 	state.Waivers = append(state.Waivers, issuerdb.WaiveEKCertificate)
 	return nil
+}
+
+// badIdentity tells the operator's ways to admit a TPM whose certificate is of an unknown maker, or out of date.
+func badIdentity(identity evidence.Identity, cause error) error {
+	tpm, err := verify.Uncertified(identity)
+	if err != nil || !errors.Is(cause, verify.ErrEKChain) {
+		return badEvidence(cause)
+	}
+	return refuse(protocol.CodeEvidence, "%.300v; the operator can add its maker's CAs to ek-roots.pem or, "+
+		"knowing it to be genuine, invite it with --trust-ek %x", cause, tpm.EK)
 }
 
 // planCard settles the card's PINs, keys and names. The names come from the invitation alone.

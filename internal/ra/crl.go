@@ -25,6 +25,9 @@ func (ra *RA) currentCRL(ctx context.Context, now time.Time) ([]byte, error) {
 	if _, external := ra.CA.(ca.External); external {
 		return nil, ca.ErrExternal
 	}
+	// A list is finished and kept even if its client hangs up, or such clients could occupy the database without end.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), workTimeout)
+	defer cancel()
 	revision, err := ra.DB.Revision(ctx)
 	if err != nil {
 		return nil, err

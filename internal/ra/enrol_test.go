@@ -262,6 +262,23 @@ func TestOnlyAnApprovedPlatformEnrols(t *testing.T) {
 	must(r.Finish(t.Context(), d.attest(r)))
 }
 
+func TestExpiredInvitationKeepsNoDetails(t *testing.T) {
+	dbtest.Each(t, func(t *testing.T, location string) {
+		i, ctx := newIssuer(t, location), t.Context()
+		r := i.start()
+		id := must(i.db.AddInvitation(ctx, i.by(), random(protocol.TokenLength), issuerdb.Invitation{
+			Holder: "Ada TEST", Details: map[string][]byte{"id-number": []byte("30001010004")}, ExpiresAt: time.Now().Add(time.Hour),
+		}))
+		for _, want := range []int{1, 0} {
+			check(t, r.ra.sweep(ctx))
+			if details := must(i.db.Invitation(ctx, id)).Details; len(details) != want {
+				t.Errorf("the invitation has %q, want %d details", details, want)
+			}
+			i.wait(2 * time.Hour)
+		}
+	})
+}
+
 func TestAbandonedEnrolmentIsRevoked(t *testing.T) {
 	i, r := onSQLite(t)
 	m, token := i.newMachine(t), i.invite(issuerdb.Terms{})

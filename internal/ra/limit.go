@@ -1,7 +1,6 @@
 package ra
 
 import (
-	"net"
 	"net/netip"
 	"sync"
 	"time"
@@ -33,10 +32,7 @@ func (l *limiter) allow(client netip.Addr, now time.Time) bool {
 	if l.perSecond == 0 {
 		return true
 	}
-	if client.Is6() {
-		// One subscriber has a whole /64.
-		client = netip.PrefixFrom(client, 64).Masked().Addr()
-	}
+	client = subscriber(client)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	bucket := l.recent[client]
@@ -52,63 +48,16 @@ func (l *limiter) allow(client netip.Addr, now time.Time) bool {
 	return bucket.AllowN(now, 1)
 }
 
+// subscriber is what the limits count by. In IPv6, one has a whole /64.
+func subscriber(address netip.Addr) netip.Addr {
+	if address.Is6() {
+		return netip.PrefixFrom(address, 64).Masked().Addr()
+	}
+	return address
+}
+
 // clientAddress is the connection's peer. No header can speak for it.
 func clientAddress(remote string) netip.Addr {
 	address, _ := netip.ParseAddrPort(remote)
 	return address.Addr().Unmap()
-}
-
-// boundedListener closes a connection at once if too many are open, in all or from its client.
-// The rate limit does not see connections that never send a request.
-type boundedListener struct {
-	net.Listener
-	maxTotal, maxPerClient int
-
-	mu    sync.Mutex
-	total int
-	open  map[netip.Addr]int
-}
-
-func (l *boundedListener) Accept() (net.Conn, error) {
-	for {
-		conn, err := l.Listener.Accept()
-		if err != nil {
-			return nil, err
-		}
-		client := clientAddress(conn.RemoteAddr().String())
-		if l.admit(client) {
-			return &boundedConn{Conn: conn, release: sync.OnceFunc(func() { l.release(client) })}, nil
-		}
-		_ = conn.Close()
-	}
-}
-
-func (l *boundedListener) admit(client netip.Addr) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.total >= l.maxTotal || l.open[client] >= l.maxPerClient {
-		return false
-	}
-	l.total++
-	l.open[client]++
-	return true
-}
-
-func (l *boundedListener) release(client netip.Addr) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.total--
-	if l.open[client]--; l.open[client] == 0 {
-		delete(l.open, client)
-	}
-}
-
-type boundedConn struct {
-	net.Conn
-	release func()
-}
-
-func (c *boundedConn) Close() error {
-	c.release()
-	return c.Conn.Close()
 }

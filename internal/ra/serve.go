@@ -7,7 +7,6 @@ import (
 	"log"
 	"net"
 	"net/http"
-	"net/netip"
 	"strings"
 	"time"
 
@@ -37,11 +36,7 @@ const (
 // Serve answers HTTPS on public, and plain HTTP on monitor unless that is nil. When the context
 // ends it stops listening, finishes the requests that it has begun, and returns.
 func (ra *RA) Serve(ctx context.Context, public net.Listener, certificate tls.Certificate, monitor net.Listener) error {
-	bounded := &boundedListener{Listener: public, maxTotal: maxConnections, maxPerClient: maxClientConnections, open: map[netip.Addr]int{}}
-	if ra.Rate == 0 {
-		bounded.maxPerClient = maxConnections
-	}
-	secure := tls.NewListener(bounded, &tls.Config{
+	secure := tls.NewListener(ra.bound(public), &tls.Config{
 		Certificates: []tls.Certificate{certificate},
 		MinVersion:   tls.VersionTLS13,
 		// A card comes back after days, and keeps no ticket.
@@ -91,11 +86,12 @@ func (ra *RA) serveHTTP(ctx context.Context, listener net.Listener, handler http
 	return nil
 }
 
-// sweep revokes abandoned enrolments and forgets old nonces. Every replica does it.
+// sweep revokes abandoned enrolments, and forgets old nonces and the details in expired invitations. Every replica does it.
 func (ra *RA) sweep(ctx context.Context) error {
 	now := ra.Now()
 	return errors.Join(
 		ra.DB.RevokeAbandoned(ctx, issuerdb.Origin{Actor: "issuer", Time: now}, now.Add(-abandonedAfter)),
+		ra.DB.ForgetDetails(ctx, now.Add(-replicaSkew)),
 		ra.DB.ForgetNonces(ctx, now.Add(-replicaSkew)))
 }
 

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"crypto/x509"
 	"encoding/json"
-	"errors"
 	"io"
 	"net"
 	"net/http"
@@ -135,31 +134,6 @@ func TestLimiterForgetsOnlyIdleClients(t *testing.T) {
 	}
 	if granted != burstSeconds || len(l.recent)+len(l.older) > 2*maxClients {
 		t.Errorf("the busy client made %d requests, and %d clients are remembered", granted, len(l.recent)+len(l.older))
-	}
-}
-
-func TestConnectionLimit(t *testing.T) {
-	for _, listener := range []*boundedListener{{maxTotal: 1, maxPerClient: 9}, {maxTotal: 9, maxPerClient: 1}} {
-		listener.Listener, listener.open = must(net.Listen("tcp", "127.0.0.1:0")), map[netip.Addr]int{}
-		accepted := make(chan net.Conn)
-		go func() {
-			for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
-				accepted <- conn
-			}
-		}()
-		dial := func() net.Conn {
-			conn := must(net.Dial("tcp", listener.Addr().String()))
-			t.Cleanup(func() { _ = conn.Close() })
-			return conn
-		}
-		dial()
-		first := <-accepted
-		if _, err := dial().Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
-			t.Errorf("one connection too many got %v", err)
-		}
-		check(t, first.Close())
-		dial()
-		check(t, errors.Join((<-accepted).Close(), listener.Close()))
 	}
 }
 

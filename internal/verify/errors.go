@@ -2,14 +2,16 @@ package verify
 
 import "errors"
 
-// The checks, one error each. Those on an empty bank are evidence.ErrEmptyBank.
+// ErrEKChain is the one check that an operator can mend.
+var ErrEKChain = errors.New("the EK certificate does not lead to a root that this issuer trusts")
+
+// The other checks, one error each. Those on an empty bank are evidence.ErrEmptyBank.
 var (
 	errMalformed = errors.New("the evidence is malformed")
 
 	errNoEKCertificate = errors.New("the TPM has no EK certificate")
 	errEKCertificate   = errors.New("the EK certificate cannot be read")
 	errEKPurpose       = errors.New("the certificate is not one for an endorsement key")
-	errEKChain         = errors.New("the EK certificate does not lead to a root that this issuer trusts")
 	errEKMismatch      = errors.New("the EK certificate is for another key")
 	errEKUnfit         = errors.New("the EK is not a fixed, restricted decryption key of a known kind")
 	errStorageUnfit    = errors.New("the storage key is not a fixed, restricted decryption key")

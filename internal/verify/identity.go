@@ -8,6 +8,7 @@ package verify
 
 import (
 	"crypto/rand"
+	"crypto/rsa"
 	"crypto/sha256"
 	"crypto/x509"
 	"encoding/asn1"
@@ -26,6 +27,8 @@ const (
 	maxIntermediates = 8
 	secretLength     = 32
 	minEKBits        = 2048
+	// maxCABits bounds the work of trying a client's intermediate, which grows with the square of its key.
+	maxCABits = 8192
 )
 
 // TPM is a checked evidence.Identity. That the AK is in it is known only once Card has seen the challenge's secret.
@@ -105,14 +108,18 @@ func checkEKCertificate(identity evidence.Identity, roots *x509.CertPool, now ti
 	}
 	// No pool would mean the system's roots, which vouch for web servers.
 	if roots == nil {
-		return nil, errEKChain
+		return nil, ErrEKChain
 	}
 	intermediates := x509.NewCertPool()
 	for _, der := range identity.Intermediates {
-		// One that cannot be read may not be needed.
-		if intermediate, err := x509.ParseCertificate(der); err == nil {
-			intermediates.AddCert(intermediate)
+		intermediate, err := x509.ParseCertificate(der)
+		if err != nil {
+			continue // It may not be needed.
 		}
+		if key, isRSA := intermediate.PublicKey.(*rsa.PublicKey); isRSA && key.N.BitLen() > maxCABits {
+			return nil, fmt.Errorf("%w: an intermediate certificate's key has more than %d bits", errMalformed, maxCABits)
+		}
+		intermediates.AddCert(intermediate)
 	}
 	// The TPM's make and model are in a critical alternative name, of a form that crypto/x509 does not know.
 	certificate.UnhandledCriticalExtensions = slices.DeleteFunc(certificate.UnhandledCriticalExtensions,
@@ -120,7 +127,7 @@ func checkEKCertificate(identity evidence.Identity, roots *x509.CertPool, now ti
 	if _, err := certificate.Verify(x509.VerifyOptions{
 		Roots: roots, Intermediates: intermediates, CurrentTime: now, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
 	}); err != nil {
-		return nil, fmt.Errorf("%w: issued by %q: %w", errEKChain, certificate.Issuer, err)
+		return nil, fmt.Errorf("%w: issued by %q: %w", ErrEKChain, certificate.Issuer, err)
 	}
 	return certificate, nil
 }

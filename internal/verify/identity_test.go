@@ -123,18 +123,22 @@ func TestIdentity(t *testing.T) {
 		{"a web server's", errEKPurpose, func(c *chip) {
 			c.template.UnknownExtKeyUsage, c.template.ExtKeyUsage = nil, []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth}
 		}},
-		{"another maker's roots", errEKChain, func(c *chip) { c.roots = newChip().roots }},
-		{"no roots", errEKChain, func(c *chip) { c.roots = nil }},
-		{"a root of the client's own", errEKChain, func(c *chip) {
+		{"another maker's roots", ErrEKChain, func(c *chip) { c.roots = newChip().roots }},
+		{"no roots", ErrEKChain, func(c *chip) { c.roots = nil }},
+		{"a root of the client's own", ErrEKChain, func(c *chip) {
 			c.maker = newCA("TEST maker", nil)
 			c.intermediates = [][]byte{c.maker.certificate.Raw}
 		}},
-		{"no intermediate", errEKChain, func(c *chip) { c.intermediates = nil }},
-		{"expired", errEKChain, func(c *chip) { c.now = today.AddDate(2, 0, 0) }},
-		{"an unknown critical extension", errEKChain, func(c *chip) {
+		{"no intermediate", ErrEKChain, func(c *chip) { c.intermediates = nil }},
+		{"expired", ErrEKChain, func(c *chip) { c.now = today.AddDate(2, 0, 0) }},
+		{"an unknown critical extension", ErrEKChain, func(c *chip) {
 			c.template.ExtraExtensions = append(c.template.ExtraExtensions, pkix.Extension{Id: []int{2, 999, 1}, Critical: true, Value: asn1.NullBytes})
 		}},
 		{"too many intermediates", errMalformed, func(c *chip) { c.intermediates = slices.Repeat(c.intermediates, maxIntermediates+1) }},
+		{"an intermediate whose key would take seconds to try", errMalformed, func(c *chip) {
+			huge := &rsa.PublicKey{N: new(big.Int).SetBytes(bytes.Repeat([]byte{0xC5}, 40_000)), E: 1<<31 - 1}
+			c.intermediates = append(c.intermediates, c.maker.issue(x509.Certificate{IsCA: true, BasicConstraintsValid: true}, huge))
+		}},
 		{"another TPM's certificate", errEKMismatch, func(c *chip) { c.certified = newKey().Public() }},
 		{"an EK that is not restricted", errEKUnfit, func(c *chip) { c.ek.ObjectAttributes.Restricted = false }},
 		{"a short EK", errEKUnfit, func(c *chip) { c.useRSA(1024) }},

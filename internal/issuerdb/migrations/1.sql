@@ -22,6 +22,7 @@ CREATE TABLE invitations (
     used_at      BIGINT,
     cancelled_at BIGINT
 );
+CREATE INDEX invitations_with_details ON invitations (expires_at) WHERE details <> 'null';
 
 CREATE TABLE cards (
     serial         TEXT    PRIMARY KEY,
