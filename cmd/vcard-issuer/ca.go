@@ -4,10 +4,12 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
+	"os"
 	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"vcard/internal/ca"
 	"vcard/internal/cli"
@@ -27,6 +29,9 @@ func newCRLCommand(a *app) *cobra.Command {
 		Short: "Sign a CRL with the built-in CA and print it in DER, to be published elsewhere",
 		Args:  cobra.NoArgs,
 		RunE: a.withIssuer(func(ctx context.Context, i issuer, _ []string) error {
+			if out, ok := a.ui.Stdout.(*os.File); ok && term.IsTerminal(int(out.Fd())) {
+				return cli.Hint(errors.New("a CRL is binary, and would garble the terminal"), "run `vcard-issuer ca crl > crl.der`")
+			}
 			authority, err := i.Authority()
 			if err != nil {
 				return err

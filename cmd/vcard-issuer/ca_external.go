@@ -113,6 +113,13 @@ Each is matched to its request by its key, and checked. If one fails, none is ta
 			}
 			for _, certificate := range taken {
 				a.ui.Printf("Certificate %s answers request %s.\n", certificate.Serial, certificate.ID)
+				card, err := i.db.Card(ctx, certificate.Card)
+				if err != nil {
+					return err
+				}
+				if card.Status == issuerdb.Revoked {
+					a.ui.Warnf("its card has been revoked meanwhile: give the CA the output of `vcard-issuer ca revocations`")
+				}
 			}
 			if len(taken) == 0 {
 				a.ui.Notef("these certificates were imported before")

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -13,6 +14,7 @@ import (
 	"vcard/internal/holderflags"
 	"vcard/internal/issuerdb"
 	"vcard/internal/operator"
+	"vcard/profile"
 	"vcard/profile/catalog"
 )
 
@@ -89,6 +91,9 @@ func (f *inviteFlags) invite(ctx context.Context, ui *cli.UI, i issuer) error {
 	}
 	ui.Printf("%s\n", line)
 	ui.Notef("invitation %s is good for one card until %s", id, timeText(invitation.ExpiresAt))
+	if number := "id-number"; fields[number] == "" && slices.ContainsFunc(cardType.Fields, func(f profile.Field) bool { return f.Name == number }) {
+		ui.Warnf("without --%s the certificates get a test number, which is the same for every such holder", number)
+	}
 	if f.terms.BindPlatform && len(platforms.Approvals) == 0 {
 		ui.Warnf("no platform is approved, so the card cannot enrol yet")
 		ui.Hintf("run `vcard platform` on the holder's machine, and give its output to `vcard-issuer approve`")

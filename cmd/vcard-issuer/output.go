@@ -42,7 +42,7 @@ func (l *listing) add(r record) error {
 	if l.count == 1 {
 		separator = "["
 	}
-	l.ui.Printf("%s\n  %s", separator, text)
+	l.ui.Printf("%s\n  %s", separator, cli.EscapeJSON(string(text)))
 	return l.ui.OutputErr()
 }
 

@@ -51,7 +51,7 @@ func revoke(ctx context.Context, ui *cli.UI, i issuer, serial string, reason iss
 		return cli.Hint(fmt.Errorf("there is no card %s", serial), "see `vcard-issuer list`")
 	case errors.Is(err, issuerdb.ErrRevoked):
 		ui.Printf("Card %s was revoked before.\n", serial)
-		return nil
+		return warnOfSuccessor(ctx, ui, i, card)
 	case err != nil:
 		return err
 	}
@@ -59,5 +59,18 @@ func revoke(ctx context.Context, ui *cli.UI, i issuer, serial string, reason iss
 	if i.ExternalCA {
 		ui.Hintf("the external CA keeps the CRL: give it the output of `vcard-issuer ca revocations`")
 	}
+	return nil
+}
+
+// warnOfSuccessor is for an operator who has the serial of an enrolment that its holder then repeated.
+func warnOfSuccessor(ctx context.Context, ui *cli.UI, i issuer, card issuerdb.Card) error {
+	successor, err := i.db.ActiveCard(ctx, card.Invitation)
+	if errors.Is(err, issuerdb.ErrNotFound) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	ui.Warnf("%s enrolled again with the same invitation, and that card is active", card.Holder)
+	ui.Hintf("to stop it too, run `vcard-issuer revoke %s`", successor.Serial)
 	return nil
 }

@@ -86,6 +86,12 @@ func withIssuerRemedy(err error) error {
 		return cli.Hint(err, platformRemedy)
 	case code == protocol.CodePlatform:
 		return cli.Hint(err, "send the issuer the output of `vcard platform`, and try again once that is approved")
+	case code == protocol.CodeInvitation:
+		return cli.Hint(err, "ask the issuer for a new one; if it was used and not by you, tell them that too")
+	case code == protocol.CodeUnknownCard:
+		return cli.Hint(err, "tell the issuer's operator, whose database may be an older copy; the licence that the card has still holds")
+	case code == protocol.CodeEvidence:
+		return cli.Hint(err, "pass this message on to the issuer's operator")
 	case code == protocol.CodeStale:
 		return cli.Hint(err, "run the command again")
 	case code == protocol.CodeRevoked:

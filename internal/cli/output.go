@@ -79,10 +79,15 @@ func (u *UI) Table(rows [][]string) {
 
 // JSON writes a value as a result.
 func (u *UI) JSON(value any) error {
-	encoder := json.NewEncoder(u.Stdout)
+	var text strings.Builder
+	encoder := json.NewEncoder(&text)
 	encoder.SetIndent("", "  ")
 	encoder.SetEscapeHTML(false)
-	return encoder.Encode(value)
+	if err := encoder.Encode(value); err != nil {
+		return err
+	}
+	_, err := io.WriteString(u.Stdout, EscapeJSON(text.String()))
+	return err
 }
 
 // Notef says what is going on.
@@ -129,7 +134,7 @@ func Escape(text string) string {
 	var safe strings.Builder
 	for len(text) > 0 {
 		r, size := utf8.DecodeRuneInString(text)
-		if (r == utf8.RuneError && size == 1) || unicode.In(r, unicode.Cc, unicode.Bidi_Control, unicode.Zl, unicode.Zp) {
+		if (r == utf8.RuneError && size == 1) || isUnsafe(r) {
 			safe.WriteString(strings.Trim(strconv.QuoteToASCII(text[:size]), `"`))
 		} else {
 			safe.WriteString(text[:size])
@@ -137,6 +142,10 @@ func Escape(text string) string {
 		text = text[size:]
 	}
 	return safe.String()
+}
+
+func isUnsafe(r rune) bool {
+	return unicode.In(r, unicode.Cc, unicode.Bidi_Control, unicode.Zl, unicode.Zp)
 }
 
 // Logger returns a logger for long-running work that keeps to the same rules.

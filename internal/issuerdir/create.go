@@ -16,6 +16,7 @@ import (
 	"os"
 	"slices"
 	"time"
+	"unicode/utf8"
 
 	"vcard/internal/ca"
 	"vcard/internal/issuerdb"
@@ -110,9 +111,12 @@ func (s *Setup) complete() error {
 		}
 	}
 	if s.CAName == "" {
-		s.CAName = "vcard CA " + s.host()
+		s.CAName = fmt.Sprintf("%.*s", ca.MaxCommonName, "vcard CA "+s.host())
 	}
-	return nil
+	if length := utf8.RuneCountInString(s.CAName); length > ca.MaxCommonName {
+		return fmt.Errorf("the CA's name has %d characters, and a certificate takes at most %d", length, ca.MaxCommonName)
+	}
+	return ca.CheckName(s.CAName)
 }
 
 // generate makes the keys and certificates. The settings come last, as they mark a folder that is complete.

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/text/unicode/norm"
 
+	"vcard/internal/ca"
 	"vcard/internal/issuerdb"
 	"vcard/internal/protocol"
 	"vcard/profile"
@@ -53,6 +54,9 @@ func checkHolder(invitation issuerdb.Invitation, cardType *profile.Profile) erro
 	// A profile would put a test name in its place.
 	if strings.TrimSpace(invitation.Holder) == "" {
 		return errors.New("the holder's name is empty")
+	}
+	if err := ca.CheckName(invitation.Holder); err != nil {
+		return err
 	}
 	size := 0
 	for _, value := range invitation.Details {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+	"strings"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -66,19 +67,43 @@ func decodePlatform(object []byte) (evidence.PCRs, error) {
 	if string(head.Version) != strconv.Itoa(platformVersion) {
 		return nil, fmt.Errorf("platform file of version %.20s: this program reads version %d", printable(string(head.Version)), platformVersion)
 	}
-	var file struct{ SHA256 map[int]string }
-	err := json.Unmarshal(object, &file)
-	if err != nil {
-		return nil, fmt.Errorf("not a platform file: %w", err)
+	var file struct{ SHA256 bank }
+	if err := json.Unmarshal(object, &file); err != nil {
+		return nil, err
 	}
-	pcrs := evidence.PCRs{}
-	for number, value := range file.SHA256 {
-		if pcrs[number], err = hex.DecodeString(value); err != nil {
-			return nil, fmt.Errorf("PCR %d is not hexadecimal: %w", number, err)
-		}
-	}
+	pcrs := evidence.PCRs(file.SHA256)
 	if err := pcrs.Check(); err != nil {
 		return nil, err
 	}
 	return pcrs, nil
+}
+
+// bank reads PCRs one by one, because a map would silently keep only the last of two values for one.
+type bank evidence.PCRs
+
+func (b *bank) UnmarshalJSON(object []byte) error {
+	decoder := json.NewDecoder(bytes.NewReader(object))
+	if opening, _ := decoder.Token(); opening != json.Delim('{') || *b != nil {
+		return errors.New(`not a platform file: it should have one object "sha256"`)
+	}
+	*b = bank{}
+	for decoder.More() {
+		name, _ := decoder.Token() // The object is known to be JSON.
+		number, err := strconv.Atoi(fmt.Sprint(name))
+		if err != nil {
+			return fmt.Errorf("%.20q is not the number of a PCR", name)
+		}
+		if _, twice := (*b)[number]; twice {
+			return fmt.Errorf("PCR %d has two values: give each platform a file of its own", number)
+		}
+		var text string
+		if err = decoder.Decode(&text); err == nil {
+			// tpm2_pcrread and event logs write 0x in front.
+			(*b)[number], err = hex.DecodeString(strings.TrimPrefix(strings.ToLower(strings.TrimSpace(text)), "0x"))
+		}
+		if err != nil {
+			return fmt.Errorf("PCR %d is not a string of hexadecimal digits: %w", number, err)
+		}
+	}
+	return nil
 }

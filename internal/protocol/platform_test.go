@@ -29,6 +29,7 @@ func TestPlatformFileAsPeopleSaveIt(t *testing.T) {
 		"bare UTF-16":       utf16(samplePlatform, unicode.IgnoreBOM),
 		"from a web page":   strings.ReplaceAll(samplePlatform, "  ", "\u00a0\u00a0"),
 		"capitals":          strings.ReplaceAll(samplePlatform, "ab", "AB"),
+		"from tpm2_pcrread": strings.ReplaceAll(samplePlatform, `: "`, `: "0x`),
 		"in a transcript":   "$ vcard platform\n" + samplePlatform + "$ exit\n",
 	} {
 		if got, err := ParsePlatform([]byte(text)); err != nil || !reflect.DeepEqual(got, samplePCRs) {
@@ -52,6 +53,10 @@ func TestUnfitPlatformFile(t *testing.T) {
 		{with(measured, measured[:40]), "20 bytes"},
 		{with("abab", "xyzw"), "hexadecimal"},
 		{with(`"7"`, `"24"`), "no PCR 24"},
+		{with(`"11"`, `"7"`), "PCR 7 has two values"},
+		{with(`"11"`, `"07"`), "PCR 7 has two values"},
+		{with(`"11"`, `"pcr"`), "not the number of a PCR"},
+		{with(`"sha256"`, `"sha256": {}, "sha256"`), "one object"},
 		{samplePlatform + samplePlatform, "more than one"},
 		{samplePlatform + strings.Repeat(" ", MaxPlatformFile), "at most"},
 	} {

@@ -130,12 +130,14 @@ func TestTPMsThatTheIssuerDoesNotTrust(t *testing.T) {
 	h.Run("openssl", "req", "-x509", "-newkey", "ed25519", "-nodes", "-subj", "/CN=TEST other maker", "-keyout", "other.key", "-out", "tpm-makers.pem")
 	i.do(i.initArguments()...)
 	i.start()
-	h.cannotEnrol("does not lead to a root", i.invite())
+	unknown := h.cannotEnrol("does not lead to a root", i.invite())
 
 	h.remove(rsaEKCertificate, eccEKCertificate)
 	refusal := h.cannotEnrol("no EK certificate", i.invite())
 	i.hasCards()
-	h.Run("vcard", "enrol", i.invite("--trust-ek", regexp.MustCompile(`[0-9a-f]{64}`).FindString(refusal)))
+	hash := regexp.MustCompile(`[0-9a-f]{64}`).FindString(refusal)
+	h.Expect(unknown, "ek-roots.pem", "--trust-ek "+hash, "hint: pass this message on")
+	h.Run("vcard", "enrol", i.invite("--trust-ek", hash))
 }
 
 func TestInvitations(t *testing.T) {
@@ -157,7 +159,7 @@ func TestInvitations(t *testing.T) {
 	h.cannotEnrol("--allow-lockout", invitation, "--retries", "lockout")
 	// As a shell passes on a line that a mail client has wrapped.
 	h.Run("vcard", "enrol", invitation[:70], invitation[70:])
-	h.inFolder("again").cannotEnrol("has been used", invitation)
+	h.Expect(h.inFolder("again").cannotEnrol("has been used", invitation), "hint: ask the issuer for a new one")
 
 	second := i.invite("--allow-lockout")
 	h.Expect(h.Fail("vcard", "enrol", second), "vcard destroy")

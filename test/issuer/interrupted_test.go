@@ -2,6 +2,7 @@ package issuer_test
 
 import (
 	"bytes"
+	"encoding/json"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -141,6 +142,11 @@ func TestOvertakenEnrolmentUndoesItself(t *testing.T) {
 		t.Errorf("the TPM had indexes %x, and has %x", indexes, left)
 	}
 	i.hasCards("active", "revoked")
+
+	// An operator who has the first card's serial learns of the second.
+	var cards []struct{ Serial string }
+	check(t, json.Unmarshal([]byte(i.do("list", "--json")), &cards))
+	h.Expect(i.Try("vcard-issuer", "revoke", cards[0].Serial).Output, "revoked before", "vcard-issuer revoke "+cards[1].Serial)
 }
 
 // Every other request goes to the other replica, and both cards' last requests are let go together.
