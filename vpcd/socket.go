@@ -1,6 +1,7 @@
 package vpcd
 
 import (
+	"errors"
 	"io"
 	"net"
 	"os"
@@ -33,7 +34,7 @@ func (s socket) Read(p []byte) (n int, err error) {
 		on := int32(1)
 		_, _, _ = unix.RawSyscall6(unix.SYS_SETSOCKOPT, fd, unix.IPPROTO_TCP, unix.TCP_QUICKACK, uintptr(unsafe.Pointer(&on)), unsafe.Sizeof(on), 0)
 		n, err = transfer(unix.SYS_READ, fd, p)
-		return err != unix.EAGAIN
+		return !errors.Is(err, unix.EAGAIN)
 	})
 	switch {
 	case waited != nil:
@@ -51,7 +52,7 @@ func (s socket) Write(p []byte) (sent int, err error) {
 			n, err = transfer(unix.SYS_WRITE, fd, p[sent:])
 			sent += n
 		}
-		return err != unix.EAGAIN
+		return !errors.Is(err, unix.EAGAIN)
 	})
 	if waited != nil {
 		return sent, waited

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/google/go-tpm/tpm2"
+	"github.com/google/go-tpm/tpm2/transport"
 
 	"vcard/internal/tpmcmd"
-	"vcard/internal/tpmio"
 	"vcard/internal/tpmtest"
 )
 
@@ -18,7 +18,6 @@ import (
 type relay struct {
 	tcpTPM
 	behind *tpmtest.TPM
-	delay  time.Duration
 
 	mu   sync.Mutex
 	seen []command
@@ -29,57 +28,32 @@ type command tpm2.TPMCC
 func startRelay(t testing.TB, behind tcpTPM, delay time.Duration) *relay {
 	t.Helper()
 	commands, control, port := listenPair(t)
-	r := &relay{tcpTPM: atPort(port), behind: behind.TPM, delay: delay}
-	serveEach(t, commands, r.passCommands)
-	serveEach(t, control, func(client net.Conn) {
-		if server, err := net.Dial("tcp", loopback(behind.port+1)); err == nil {
+	r := &relay{tcpTPM: atPort(port), behind: behind.TPM}
+	behind.Relay(t, commands, func(code tpm2.TPMCC, message []byte, tpm transport.TPM) ([]byte, error) {
+		r.mu.Lock()
+		r.seen = append(r.seen, command(code))
+		r.mu.Unlock()
+		time.Sleep(delay)
+		return tpm.Send(message)
+	})
+	t.Cleanup(func() { check(t, control.Close()) })
+	go passControl(control, loopback(behind.port+1))
+	return r
+}
+
+// passControl carries swtpm's control channel, on which tpm2-tss sets the locality. A failure is a hang-up.
+func passControl(listener net.Listener, to string) {
+	for {
+		client, err := listener.Accept()
+		if err != nil {
+			return
+		}
+		if server, err := net.Dial("tcp", to); err == nil {
 			go func() { _, _ = io.Copy(client, server) }()
 			_, _ = io.Copy(server, client)
 			_ = server.Close()
 		}
-	})
-	return r
-}
-
-func serveEach(t testing.TB, listener net.Listener, serve func(net.Conn)) {
-	t.Cleanup(func() { check(t, listener.Close()) })
-	go func() {
-		for {
-			client, err := listener.Accept()
-			if err != nil {
-				return
-			}
-			go func() {
-				serve(client)
-				_ = client.Close()
-			}()
-		}
-	}()
-}
-
-// passCommands hangs up at any failure, which the client then reports.
-func (r *relay) passCommands(client net.Conn) {
-	tpm, err := r.behind.Open()
-	if err != nil {
-		return
-	}
-	defer func() { _ = tpm.Close() }()
-	for {
-		message, err := tpmio.ReadMessage(client)
-		if err != nil {
-			return
-		}
-		code, _ := tpmcmd.Code(message)
-		r.mu.Lock()
-		r.seen = append(r.seen, command(code))
-		r.mu.Unlock()
-		time.Sleep(r.delay)
-		if message, err = tpm.Send(message); err != nil {
-			return
-		}
-		if _, err := client.Write(message); err != nil {
-			return
-		}
+		_ = client.Close()
 	}
 }
 
