@@ -44,7 +44,7 @@ in that name. The issuer keeps only its hash, and cannot show it again.`,
 	flags.DurationVar(&f.terms.Licence, "licence", 720*time.Hour, "how long each of the card's licences lasts")
 	flags.BoolVar(&f.terms.BindPlatform, "bind-platform", false, "make the keys work only on approved platforms")
 	flags.DurationVar(&f.valid, "valid", 168*time.Hour, "how long the invitation can be used")
-	flags.BoolVar(&f.allowLockout, "allow-lockout", false, "accept a card whose PIN tries only the TPM-wide lockout limits")
+	flags.BoolVar(&f.allowLockout, "allow-lockout", false, "accept a card made with --retries lockout, whose PIN anyone who reaches the TPM can guess without limit")
 	flags.BoolVar(&f.allowNoProof, "allow-no-nv-certify", false, "accept a TPM that cannot prove how many tries its PINs allow")
 	flags.StringVar(&f.trustEK, "trust-ek", "", "accept only the TPM whose EK has this `hash`, with or without an EK certificate")
 	flags.StringVar(&f.terms.Profile, "profile", "", "the `type` of card (default: the holder's choice)")

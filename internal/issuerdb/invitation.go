@@ -30,7 +30,7 @@ type Waiver string
 
 // The waivers.
 const (
-	// WaiveLockout admits PINs whose tries only the TPM-wide lockout limits.
+	// WaiveLockout admits PINs in ordinary indexes, whose tries the TPM cannot be relied on to limit.
 	WaiveLockout Waiver = "lockout"
 	// WaiveNVCertify admits a TPM that does not prove the limits of its PIN indexes.
 	WaiveNVCertify Waiver = "no-nv-certify"

@@ -96,7 +96,7 @@ func (ra *RA) planCard(state *session, invitation issuerdb.Invitation, request p
 		return refuse(protocol.CodeRules, "the invitation is for another kind of card: add --profile %s", terms.Profile)
 	}
 	if request.Lockout {
-		err := state.waive(terms, issuerdb.WaiveLockout, "the card's PINs would have no limit on tries but the TPM-wide lockout")
+		err := state.waive(terms, issuerdb.WaiveLockout, "the card's PINs would have no limit on tries that holds against direct use of the TPM")
 		if err != nil {
 			return err
 		}
