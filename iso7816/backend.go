@@ -51,7 +51,7 @@ var (
 	// ErrUnsupported is a key type or parameter that the device lacks.
 	ErrUnsupported = errors.New("not supported")
 	// ErrRefused is a use that the key was not made for, or that its licence does not allow now.
-	ErrRefused = errors.New("use refused")
+	ErrRefused = errors.New("not allowed")
 )
 
 // WrongPINError is a guess that the device checked and counted. With no tries left, it was the one that blocked the PIN.

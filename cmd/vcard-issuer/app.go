@@ -1,14 +1,12 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"os"
 	"os/user"
-	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
@@ -36,16 +34,7 @@ type issuer struct {
 }
 
 func (a *app) path() (string, error) {
-	if dir := cmp.Or(a.dir, a.ui.Getenv("VCARD_ISSUER_DIR")); dir != "" {
-		return dir, nil
-	}
-	if state := a.ui.Getenv("XDG_STATE_HOME"); filepath.IsAbs(state) {
-		return filepath.Join(state, "vcard-issuer"), nil
-	}
-	if home := a.ui.Getenv("HOME"); home != "" {
-		return filepath.Join(home, ".local", "state", "vcard-issuer"), nil
-	}
-	return "", cli.Hint(errors.New("HOME is not set, so the issuer has no default folder"), "name one with --dir or VCARD_ISSUER_DIR")
+	return command.StateDir(a.ui, a.dir, "VCARD_ISSUER_DIR", "vcard-issuer")
 }
 
 // withIssuer makes a command's RunE of work on an existing issuer.

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"vcard/internal/command"
 	"vcard/internal/issuerdb"
 )
 
@@ -47,6 +48,6 @@ func newAuditCommand(a *app) *cobra.Command {
 		}),
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print a JSON array")
-	cmd.Flags().DurationVar(&last, "last", 0, "show only this much of the past, such as 24h")
+	command.DurationVar(cmd, &last, "last", 0, "show only this much of the past, such as 12h or 7d")
 	return cmd
 }

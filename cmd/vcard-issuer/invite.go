@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"vcard/internal/cli"
+	"vcard/internal/command"
 	"vcard/internal/holderflags"
 	"vcard/internal/issuerdb"
 	"vcard/internal/operator"
@@ -41,9 +42,9 @@ in that name. The issuer keeps only its hash, and cannot show it again.`,
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	flags.StringVar(&f.name, "name", "", "the holder's `name`, as it goes into the certificates")
-	flags.DurationVar(&f.terms.Licence, "licence", 720*time.Hour, "how long each of the card's licences lasts")
+	command.DurationVar(cmd, &f.terms.Licence, "licence", 30*command.Day, "how long each of the card's licences lasts")
 	flags.BoolVar(&f.terms.BindPlatform, "bind-platform", false, "make the keys work only on approved platforms")
-	flags.DurationVar(&f.valid, "valid", 168*time.Hour, "how long the invitation can be used")
+	command.DurationVar(cmd, &f.valid, "valid", 7*command.Day, "how long the invitation can be used")
 	flags.BoolVar(&f.allowLockout, "allow-lockout", false, "accept a card made with --retries lockout, whose PIN anyone who reaches the TPM can guess without limit")
 	flags.BoolVar(&f.allowNoProof, "allow-no-nv-certify", false, "accept a TPM that cannot prove how many tries its PINs allow")
 	flags.StringVar(&f.trustEK, "trust-ek", "", "accept only the TPM whose EK has this `hash`, with or without an EK certificate")

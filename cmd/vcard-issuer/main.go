@@ -2,11 +2,7 @@
 package main
 
 import (
-	"context"
 	"os"
-	"os/signal"
-	"runtime/debug"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -20,10 +16,8 @@ var release string
 func main() { os.Exit(run()) }
 
 func run() int {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	ctx, stop := command.Interruptible()
 	defer stop()
-	// The first signal lets the server finish its requests. A second one kills.
-	context.AfterFunc(ctx, stop)
 	ui := cli.New(ctx, os.Stdin, os.Stdout, os.Stderr, os.LookupEnv)
 	return command.Report(ctx, ui, command.Execute(ctx, ui, newRootCommand(&app{ui: ui}), os.Args[1:]))
 }
@@ -39,7 +33,7 @@ whether or not a server is running.`,
 		Example: `  vcard-issuer init --url https://issuer.example:8443 --ek-roots tpm-makers.pem
   vcard-issuer serve
   vcard-issuer invite --name "Given Surname"`,
-		Version: version(),
+		Version: command.Version(release),
 	}
 	root.SetVersionTemplate("vcard-issuer {{.Version}}\n")
 	root.PersistentFlags().StringVar(&a.dir, "dir", "", "the issuer's `folder` (default $VCARD_ISSUER_DIR, or ~/.local/state/vcard-issuer)")
@@ -49,11 +43,4 @@ whether or not a server is running.`,
 		newRevokeCommand(a), newApproveCommand(a), newWithdrawCommand(a), newAuditCommand(a), newCACommand(a),
 	)
 	return root
-}
-
-func version() string {
-	if info, ok := debug.ReadBuildInfo(); ok && release == "" {
-		return info.Main.Version
-	}
-	return release
 }

@@ -4,14 +4,16 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"path/filepath"
+
+	"github.com/spf13/cobra"
 
 	"vcard/internal/card"
 	"vcard/internal/cli"
+	"vcard/internal/command"
+	"vcard/internal/enrol"
 	"vcard/internal/serve"
 	"vcard/internal/store"
 	"vcard/internal/tpmio"
-	"vcard/iso7816"
 	"vcard/profile"
 	"vcard/tpmbackend"
 )
@@ -27,24 +29,13 @@ type app struct {
 	ownerAuth []byte
 }
 
-func (a *app) cardDir() (string, error) {
-	if dir := cmp.Or(a.dir, a.ui.Getenv("VCARD_DIR")); dir != "" {
-		return dir, nil
-	}
-	if state := a.ui.Getenv("XDG_STATE_HOME"); filepath.IsAbs(state) {
-		return filepath.Join(state, "vcard"), nil
-	}
-	if home := a.ui.Getenv("HOME"); home != "" {
-		return filepath.Join(home, ".local", "state", "vcard"), nil
-	}
-	return "", cli.Hint(errors.New("HOME is not set, so the card has no default folder"), "name one with --dir or VCARD_DIR")
-}
+func (a *app) cardDir() (string, error) { return command.StateDir(a.ui, a.dir, "VCARD_DIR", "vcard") }
 
 func (a *app) tpmAddress() string { return cmp.Or(a.tpm, a.ui.Getenv("VCARD_TPM"), defaultTPM) }
 
 // bareCardConfig has neither a folder nor a TPM.
 func (a *app) bareCardConfig() card.Config {
-	config := card.Config{ApplyEnrolment: applyExtensions}
+	config := card.Config{ApplyEnrolment: enrol.Apply}
 	if a.trace {
 		config.TraceTPM = a.traceTPM
 	}
@@ -63,17 +54,6 @@ func (a *app) cardConfig() (config card.Config, err error) {
 	return config, err
 }
 
-func applyExtensions(c *card.Card) error {
-	for _, e := range extensions {
-		if e.apply != nil {
-			if err := e.apply(c); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
 // openCard leaves closing to the caller.
 func (a *app) openCard() (*card.Card, error) {
 	config, err := a.cardConfig()
@@ -83,23 +63,32 @@ func (a *app) openCard() (*card.Card, error) {
 	return card.Open(config)
 }
 
+// onCard makes a command's RunE of work that needs the open card.
+func (a *app) onCard(work func(ctx context.Context, c *card.Card, args []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		c, err := a.openCard()
+		if err != nil {
+			return err
+		}
+		defer func() { _ = c.Close() }()
+		return work(cmd.Context(), c, args)
+	}
+}
+
 // asOwner runs work that may need the TPM's owner password, and asks for that only if the TPM does.
 func (a *app) asOwner(work func(card.Config) error) error {
 	config, err := a.cardConfig()
 	if err != nil {
 		return err
 	}
-	if err = work(config); !errors.Is(err, tpmbackend.ErrOwnerAuth) || len(config.OwnerAuth) > 0 {
+	err = work(config)
+	if !errors.Is(err, tpmbackend.ErrOwnerAuth) || len(config.OwnerAuth) > 0 {
 		return err
 	}
-	typed, askErr := a.ui.Secret(ownerAuthVariable, "The TPM's owner password")
-	if errors.Is(askErr, cli.ErrNoTerminal) {
+	if a.ownerAuth, err = a.askAfter(err, ownerAuthVariable, "The TPM's owner password"); err != nil {
 		return err
 	}
-	if askErr != nil {
-		return askErr
-	}
-	a.ownerAuth, config.OwnerAuth = typed, typed
+	config.OwnerAuth = a.ownerAuth
 	return work(config)
 }
 
@@ -130,20 +119,4 @@ func (a *app) announce(ctx context.Context, dir string) serve.State {
 		a.ui.Warnf("%v", errSlotTaken)
 	}
 	return state
-}
-
-func (a *app) traceTPM(command string, err error) {
-	if err != nil {
-		a.ui.Notef("trace:   tpm %s: %v", command, err)
-		return
-	}
-	a.ui.Notef("trace:   tpm %s", command)
-}
-
-func (a *app) traceAPDU(event iso7816.Event) {
-	if event.Cause != nil {
-		a.ui.Notef("trace: % X %s: %v (%v)", event.Header, event.Name, event.Status, event.Cause)
-		return
-	}
-	a.ui.Notef("trace: % X %s: %v", event.Header, event.Name, event.Status)
 }

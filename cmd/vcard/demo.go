@@ -15,8 +15,6 @@ import (
 	"vcard/iso7816"
 )
 
-func init() { register(newDemoCommand) }
-
 func newDemoCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo [flags] [-- COMMAND...]",

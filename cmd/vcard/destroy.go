@@ -16,8 +16,6 @@ import (
 	"vcard/tpmbackend"
 )
 
-func init() { register(newDestroyCommand) }
-
 func newDestroyCommand(a *app) *cobra.Command {
 	var yes, list bool
 	var index string

@@ -13,8 +13,6 @@ import (
 
 const systemPCSCD = "/run/pcscd/pcscd.comm"
 
-func init() { register(newDoctorCommand) }
-
 func newDoctorCommand(a *app) *cobra.Command {
 	return &cobra.Command{
 		Use:   "doctor",

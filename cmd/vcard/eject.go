@@ -12,11 +12,6 @@ import (
 	"vcard/internal/store"
 )
 
-func init() {
-	register(newEjectCommand)
-	register(newInsertCommand)
-}
-
 func newEjectCommand(a *app) *cobra.Command {
 	return &cobra.Command{
 		Use:   "eject",

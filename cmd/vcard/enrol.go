@@ -10,16 +10,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"vcard/internal/card"
-	"vcard/internal/cli"
 	"vcard/internal/command"
 	"vcard/internal/enrol"
 	"vcard/internal/protocol"
 	"vcard/tpmbackend"
 )
-
-const endorsementAuthVariable = "VCARD_ENDORSEMENT_AUTH"
-
-func init() { register(newEnrolCommand) }
 
 func newEnrolCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
@@ -106,12 +101,9 @@ func (a *app) beginEnrolment(ctx context.Context, invitation protocol.Invitation
 	if err = begin(given); !errors.Is(err, tpmbackend.ErrEndorsementAuth) || len(given) > 0 {
 		return offered, err
 	}
-	typed, askErr := a.ui.Secret(endorsementAuthVariable, "The TPM's endorsement password")
-	if errors.Is(askErr, cli.ErrNoTerminal) {
+	typed, err := a.askAfter(err, endorsementAuthVariable, "The TPM's endorsement password")
+	if err != nil {
 		return offered, err
-	}
-	if askErr != nil {
-		return offered, askErr
 	}
 	defer clear(typed)
 	err = begin(typed)

@@ -3,6 +3,8 @@ package main
 import (
 	"bytes"
 	"context"
+	"os"
+	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -12,8 +14,6 @@ import (
 	"vcard/profile/pkcs15card"
 	"vcard/tpmbackend"
 )
-
-func init() { register(newInitCommand) }
 
 func newInitCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
@@ -78,6 +78,19 @@ func (a *app) summarise(ctx context.Context) error {
 	}
 	a.hintFirstUse(c)
 	return nil
+}
+
+// serveCommand is how this user puts a new card in the reader: by the installed unit, where that would serve it.
+func (a *app) serveCommand() string {
+	program, err := os.Executable()
+	if err != nil || a.dir+a.tpm+a.ui.Getenv("VCARD_DIR")+a.ui.Getenv("VCARD_TPM") != "" {
+		return "vcard serve"
+	}
+	units, _ := filepath.Glob(filepath.Join(filepath.Dir(program), "../*/systemd/user/vcard.service"))
+	if _, err := os.Stat("/run/systemd/system"); err != nil || units == nil {
+		return "vcard serve"
+	}
+	return "systemctl --user enable --now vcard"
 }
 
 func (a *app) hintFirstUse(c *card.Card) {

@@ -33,7 +33,7 @@ func addInitFlags(cmd *cobra.Command) *initFlags {
 	flags.StringVar(&f.retries, "retries", string(tpmbackend.RetriesTPM), "what counts wrong PINs: tpm, or the weaker `mode` lockout for TPMs without PIN indexes")
 
 	f.fields = holderflags.Add(cmd, catalog.All())
-	command.CompleteWith(cmd, "key", string(iso7816.P256), string(iso7816.P384), string(iso7816.RSA2048), string(iso7816.RSA3072))
+	completeKeyType(cmd)
 	command.CompleteWith(cmd, "retries", string(tpmbackend.RetriesTPM), string(tpmbackend.RetriesLockout))
 	return f
 }

@@ -2,22 +2,17 @@ package main
 
 import (
 	"context"
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
 	"crypto/x509"
-	"crypto/x509/pkix"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"vcard/internal/card"
-	"vcard/internal/certs"
 	"vcard/internal/cli"
 	"vcard/internal/command"
+	"vcard/internal/enrol"
+	"vcard/internal/keyring"
 	"vcard/iso7816"
 	"vcard/profile"
 )
@@ -27,51 +22,12 @@ func addLabelFlag(cmd *cobra.Command, label *string) {
 	command.CompleteWith(cmd, "label")
 }
 
-// rehearse tries a change on a copy of the card, so that one that would be refused costs no PIN entry and no wait.
-func rehearse(c *card.Card, change func(profile.Contents) error) error {
-	encoded, err := json.Marshal(c.Image())
-	if err != nil {
-		return err
-	}
-	var image iso7816.Image
-	if err := json.Unmarshal(encoded, &image); err != nil {
-		return err
-	}
-	err = change(c.Profile().Contents(&image))
-	switch {
-	case errors.Is(err, profile.ErrFixedKeys):
-		return cli.Hint(err, "a card of the profile pkcs15 takes more: `vcard init --dir NEW`")
-	case errors.Is(err, iso7816.ErrFull):
-		return cli.Hint(err, "make room with `vcard key delete`")
-	}
-	return err
-}
-
-// checkNewKey tells whether the card would take a key with this label.
-func checkNewKey(c *card.Card, label string) error {
-	if label == "" {
-		return cli.Hint(errors.New("the key needs a label"), "give one with --label")
-	}
-	standIn, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	if err != nil {
-		return err
-	}
-	key := &iso7816.Key{KeySpec: iso7816.KeySpec{Type: iso7816.P256, Usage: iso7816.UsageSign}}
-	if key.Public, err = x509.MarshalPKIXPublicKey(standIn.Public()); err != nil {
-		return err
-	}
-	return rehearse(c, func(contents profile.Contents) error {
-		_, err := contents.AddKey(label, profile.Credential{Key: key})
-		return err
-	})
-}
-
 // addKey asks for the PIN, has makeKey put a key into the TPM, and stores it with a certificate.
 // Until that last step the key is only in memory, so a failure leaves nothing behind.
 func (a *app) addKey(ctx context.Context, c *card.Card, label string, keyType iso7816.KeyType,
 	makeKey func(iso7816.KeySpec) (profile.Credential, error),
 ) error {
-	pin, err := managingPIN(c)
+	pin, err := keyring.ManagingPIN(c)
 	if err != nil {
 		return err
 	}
@@ -87,7 +43,7 @@ func (a *app) addKey(ctx context.Context, c *card.Card, label string, keyType is
 		return err
 	}
 	if len(credential.Chain) == 0 {
-		certificate, err := selfSign(c, credential.Key, login, label)
+		certificate, err := keyring.SelfSign(c, credential.Key, login, label)
 		if err != nil {
 			return err
 		}
@@ -96,24 +52,44 @@ func (a *app) addKey(ctx context.Context, c *card.Card, label string, keyType is
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	var entry profile.Entry
-	if err := a.edit(ctx, c, func(contents profile.Contents) (err error) {
-		entry, err = contents.AddKey(label, credential)
-		return err
-	}); err != nil {
+	entry, err := a.storeKey(ctx, c, label, credential)
+	if err != nil {
 		return err
 	}
 	a.ui.Printf("Added the %s key %s, ID %x.\n", keyType, quoted(label), entry.ID)
 	return nil
 }
 
-func selfSign(c *card.Card, key *iso7816.Key, login iso7816.Login, label string) (*x509.Certificate, error) {
-	signer, err := certs.NewSigner(c.Backend(), key, login)
+// addServiceKey makes an attested key with a pseudonymous certificate. The label stays on the card.
+func (a *app) addServiceKey(ctx context.Context, c *card.Card, label string, keyType iso7816.KeyType) error {
+	spec, err := enrol.ServiceSpec(c, keyType)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return certs.SelfSign(signer, pkix.Name{CommonName: certs.FitCommonName(label)}, false, time.Now())
+	login, err := a.login(c, spec.PIN)
+	if err != nil {
+		return err
+	}
+	defer login.Close()
+	done := a.ui.Progress(fmt.Sprintf("making the %s key, and getting its certificate from the issuer", keyType))
+	credential, err := enrol.NewServiceKey(ctx, c, spec, login)
+	done()
+	if err != nil {
+		return err
+	}
+	entry, err := a.storeKey(ctx, c, label, credential)
+	if err != nil {
+		return err
+	}
+	a.ui.Printf("Added the %s key %s, ID %x, under a pseudonym.\n", keyType, quoted(label), entry.ID)
+	a.noteAwaited(c)
+	return nil
 }
 
-// quoted is for users' text in a result.
-func quoted(text string) string { return fmt.Sprintf(`"%s"`, cli.Escape(text)) }
+func (a *app) storeKey(ctx context.Context, c *card.Card, label string, credential profile.Credential) (entry profile.Entry, err error) {
+	err = a.edit(ctx, c, func(contents profile.Contents) (err error) {
+		entry, err = contents.AddKey(label, credential)
+		return err
+	})
+	return entry, err
+}

@@ -10,6 +10,7 @@ import (
 
 	"vcard/internal/card"
 	"vcard/internal/certs"
+	"vcard/internal/keyring"
 	"vcard/profile"
 )
 
@@ -25,7 +26,7 @@ Put the CA's answer on the card with "vcard cert import".`,
 		Args:              cobra.ExactArgs(1),
 		ValidArgsFunction: a.completeKey,
 		RunE: a.onCard(func(_ context.Context, c *card.Card, args []string) error {
-			entry, err := keyNamed(c.Contents(), args[0])
+			entry, err := keyring.Find(c.Contents(), args[0])
 			if err != nil {
 				return err
 			}

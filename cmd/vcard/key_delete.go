@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"vcard/internal/card"
+	"vcard/internal/keyring"
 	"vcard/profile"
 )
 
@@ -26,13 +27,13 @@ A copy of the card's folder from before still has the key, which works on this T
 }
 
 func (a *app) deleteKey(ctx context.Context, c *card.Card, name string) error {
-	doomed, err := keyNamed(c.Contents(), name)
+	doomed, err := keyring.Find(c.Contents(), name)
 	if err != nil {
 		return err
 	}
 	remove := func(contents profile.Contents) error {
 		// While the user typed, another key may have taken the name.
-		entry, err := keyNamed(contents, name)
+		entry, err := keyring.Find(contents, name)
 		if err != nil {
 			return err
 		}
@@ -41,10 +42,10 @@ func (a *app) deleteKey(ctx context.Context, c *card.Card, name string) error {
 		}
 		return contents.DeleteKey(entry.ID)
 	}
-	if err := rehearse(c, remove); err != nil {
+	if err := keyring.Rehearse(c, remove); err != nil {
 		return err
 	}
-	pin, err := managingPIN(c)
+	pin, err := keyring.ManagingPIN(c)
 	if err != nil {
 		return err
 	}

@@ -9,6 +9,7 @@ import (
 
 	"vcard/internal/card"
 	"vcard/internal/command"
+	"vcard/internal/keyring"
 	"vcard/iso7816"
 	"vcard/profile"
 )
@@ -30,7 +31,7 @@ from the issuer that names nobody. Give each service its own, and they cannot li
 				return fmt.Errorf("--key %q is not one of p256, p384, rsa2048 and rsa3072", keyType)
 			}
 			label = cmp.Or(label, service)
-			if err := checkNewKey(c, label); err != nil {
+			if err := keyring.CheckLabel(c, label); err != nil {
 				return err
 			}
 			if service != "" {
@@ -47,6 +48,6 @@ from the issuer that names nobody. Give each service its own, and they cannot li
 	cmd.Flags().StringVar(&service, "service", "", "get a pseudonymous certificate for the service of this `name`, which is the default label")
 	command.CompleteWith(cmd, "service")
 	cmd.Flags().StringVar(&keyType, "key", string(iso7816.P256), "the key's `type`: p256, p384, rsa2048 or rsa3072")
-	command.CompleteWith(cmd, "key", string(iso7816.P256), string(iso7816.P384), string(iso7816.RSA2048), string(iso7816.RSA3072))
+	completeKeyType(cmd)
 	return cmd
 }

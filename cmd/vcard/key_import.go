@@ -1,20 +1,16 @@
 package main
 
 import (
-	"bytes"
 	"context"
-	"crypto/x509"
-	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"vcard/internal/card"
 	"vcard/internal/credfile"
+	"vcard/internal/keyring"
 	"vcard/iso7816"
 	"vcard/profile"
 )
-
-const passphraseVariable = "VCARD_PASSPHRASE"
 
 func newKeyImportCommand(a *app) *cobra.Command {
 	var label string
@@ -29,14 +25,14 @@ that the file has for it, or else a self-signed one.`,
 		Example: "  vcard key import ~/.ssh/id_ecdsa --label ssh\n  vcard key import mail.p12 --label mail",
 		Args:    cobra.ExactArgs(1),
 		RunE: a.onCard(func(ctx context.Context, c *card.Card, args []string) error {
-			if err := checkNewKey(c, label); err != nil {
+			if err := keyring.CheckLabel(c, label); err != nil {
 				return err
 			}
 			key, err := a.readKey(args[0])
 			if err != nil {
 				return err
 			}
-			if err := checkNotHeld(c, key); err != nil {
+			if err := keyring.CheckNotHeld(c, key); err != nil {
 				return err
 			}
 			chain := credfile.Chain(key.Private.Public(), key.Certificates)
@@ -61,22 +57,4 @@ func (a *app) readKey(name string) (*credfile.Key, error) {
 		return a.ui.Secret(passphraseVariable, "The key's passphrase")
 	})
 	return key, inFile(name, err)
-}
-
-// checkNotHeld keeps each public key on the card once, which is how certificates find their key.
-func checkNotHeld(c *card.Card, key *credfile.Key) error {
-	public, err := x509.MarshalPKIXPublicKey(key.Private.Public())
-	if err != nil {
-		return err
-	}
-	entries, err := c.Contents().Keys()
-	if err != nil {
-		return err
-	}
-	for _, entry := range entries {
-		if bytes.Equal(entry.Key.Public, public) {
-			return fmt.Errorf("the card already has this key, labelled %q", entry.Label)
-		}
-	}
-	return nil
 }

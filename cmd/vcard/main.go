@@ -2,12 +2,9 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
-	"os/signal"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -23,10 +20,8 @@ type exitStatus int
 func (s exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)) }
 
 func run() int {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	ctx, stop := command.Interruptible()
 	defer stop()
-	// The first signal lets a command undo its work. A second one kills.
-	context.AfterFunc(ctx, stop)
 	ui := cli.New(ctx, os.Stdin, os.Stdout, os.Stderr, os.LookupEnv)
 
 	err := keepMemoryPrivate()

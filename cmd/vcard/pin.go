@@ -12,8 +12,6 @@ import (
 	"vcard/iso7816"
 )
 
-func init() { register(newPINCommand) }
-
 func newPINCommand(a *app) *cobra.Command {
 	var signaturePIN, puk bool
 	run := func(action func(*card.Card, iso7816.PIN) error) func(*cobra.Command, []string) error {

@@ -13,8 +13,6 @@ import (
 	"vcard/tpmbackend"
 )
 
-func init() { register(newPlatformCommand) }
-
 func newPlatformCommand(a *app) *cobra.Command {
 	var numbers []int
 	cmd := &cobra.Command{

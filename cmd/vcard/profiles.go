@@ -8,8 +8,6 @@ import (
 	"vcard/profile/catalog"
 )
 
-func init() { register(newProfilesCommand) }
-
 func newProfilesCommand(a *app) *cobra.Command {
 	return &cobra.Command{
 		Use:   "profiles",

@@ -5,6 +5,9 @@ import (
 	"syscall"
 
 	"vcard/internal/cli"
+	"vcard/internal/enrol"
+	"vcard/internal/evidence"
+	"vcard/internal/protocol"
 	"vcard/internal/serve"
 	"vcard/internal/store"
 	"vcard/tpmbackend"
@@ -13,6 +16,8 @@ import (
 var errSlotTaken = errors.New("the reader has not taken the card; its slot may hold another (the second slot is 127.0.0.1:35964)")
 
 const lockoutWeakness = "weaker: vcard counts the tries, so anyone who can send commands to the TPM can guess the PIN without limit"
+
+const platformRemedy = "send the issuer the output of `vcard platform`; once that is approved, `vcard renew` brings the same keys back"
 
 const lostCard = "keys that need it are lost; `vcard destroy` and then `vcard init` make a new card"
 
@@ -41,6 +46,39 @@ func withRemedy(err error) error {
 		if errors.Is(err, known.cause) {
 			return cli.Hint(err, known.remedy)
 		}
+	}
+	return err
+}
+
+// withIssuerRemedy adds the next step to the errors of the commands that deal with an issuer.
+func withIssuerRemedy(err error) error {
+	switch code := protocol.CodeOf(err); {
+	case errors.Is(err, enrol.ErrNoIssuer):
+		return cli.Hint(err, "`vcard enrol` makes a card that has one")
+	case errors.Is(err, tpmbackend.ErrEndorsementAuth):
+		return cli.Hint(err, "give it in "+endorsementAuthVariable+"; only enrol needs it")
+	case errors.Is(err, tpmbackend.ErrLicenceExpired):
+		return cli.Hint(err, "`vcard renew` fetches a new one; no PIN try was spent")
+	case errors.Is(err, evidence.ErrEmptyBank):
+		return cli.Hint(err, "turn on measured boot and the SHA-256 bank in the firmware's settings; under swtpm alone, extend a PCR first")
+	case errors.Is(err, protocol.ErrUnreachable), code == protocol.CodeBusy, code == protocol.CodeInternal:
+		return cli.Hint(err, "nothing is lost: try again later")
+	case errors.Is(err, protocol.ErrImpostor):
+		return cli.Hint(err, "a proxy or a network's login page may be in the way; nothing was sent to it")
+	case errors.Is(err, tpmbackend.ErrPlatform):
+		return cli.Hint(err, platformRemedy)
+	case code == protocol.CodePlatform:
+		return cli.Hint(err, "send the issuer the output of `vcard platform`, and try again once that is approved")
+	case code == protocol.CodeInvitation:
+		return cli.Hint(err, "ask the issuer for a new one; if it was used and not by you, tell them that too")
+	case code == protocol.CodeUnknownCard:
+		return cli.Hint(err, "tell the issuer's operator, whose database may be an older copy; the licence that the card has still holds")
+	case code == protocol.CodeEvidence:
+		return cli.Hint(err, "pass this message on to the issuer's operator")
+	case code == protocol.CodeStale:
+		return cli.Hint(err, "run the command again")
+	case code == protocol.CodeRevoked:
+		return cli.Hint(err, "a new card needs a new invitation, and `vcard destroy` makes room for it")
 	}
 	return err
 }

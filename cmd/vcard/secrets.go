@@ -10,8 +10,10 @@ import (
 )
 
 const (
-	ownerAuthVariable = "VCARD_OWNER_AUTH"
-	newPINVariable    = "VCARD_NEW_PIN"
+	endorsementAuthVariable = "VCARD_ENDORSEMENT_AUTH"
+	ownerAuthVariable       = "VCARD_OWNER_AUTH"
+	newPINVariable          = "VCARD_NEW_PIN"
+	passphraseVariable      = "VCARD_PASSPHRASE"
 )
 
 // pinVariable names the variable of the environment that may hold a PIN.
@@ -67,6 +69,15 @@ func (a *app) askPIN(pin iso7816.PIN) ([]byte, error) {
 func (a *app) choosePIN(variable string, pin iso7816.PIN) ([]byte, error) {
 	prompt := fmt.Sprintf("New %s (%s)", pin.Label, pinShape(pin))
 	return a.ui.NewSecret(variable, prompt, func(value []byte) error { return checkPIN(pin, value) })
+}
+
+// askAfter asks for the password that the TPM has refused to do without. With nobody to ask, the refusal stands.
+func (a *app) askAfter(refusal error, variable, prompt string) ([]byte, error) {
+	typed, err := a.ui.Secret(variable, prompt)
+	if errors.Is(err, cli.ErrNoTerminal) {
+		return nil, refusal
+	}
+	return typed, err
 }
 
 // login asks for a PIN and verifies it. The caller closes the login.

@@ -12,6 +12,7 @@ import (
 
 	"vcard/internal/card"
 	"vcard/internal/command"
+	"vcard/internal/enrol"
 	"vcard/internal/pcscd"
 	"vcard/internal/serve"
 	"vcard/vpcd"
@@ -21,10 +22,8 @@ const (
 	defaultLoginLifetime = 8 * time.Hour
 	// The TPM counts a login's life in whole seconds.
 	minLoginLifetime = time.Second
-	maxLoginLifetime = 30 * 24 * time.Hour
+	maxLoginLifetime = 30 * command.Day
 )
-
-func init() { register(newServeCommand) }
 
 type serveFlags struct {
 	connect, listen string
@@ -45,7 +44,7 @@ serve waits for the reader and reconnects to it, and follows what other vcard co
 	flags := cmd.Flags()
 	flags.StringVar(&f.connect, "connect", vpcd.DefaultAddress, "the `address` of vpcd's slot")
 	flags.StringVar(&f.listen, "listen", "", "wait on this loopback `address` for a vpcd in reversed mode")
-	flags.DurationVar(&f.loginLifetime, "login-lifetime", defaultLoginLifetime, "how long the TPM honours a verified PIN")
+	command.DurationVar(cmd, &f.loginLifetime, "login-lifetime", defaultLoginLifetime, "how long the TPM honours a verified PIN")
 	flags.BoolVar(&f.ejected, "ejected", false, "leave the card out until vcard insert")
 	cmd.MarkFlagsMutuallyExclusive("connect", "listen")
 	return cmd
@@ -53,7 +52,7 @@ serve waits for the reader and reconnects to it, and follows what other vcard co
 
 func (a *app) serve(ctx context.Context, f serveFlags) error {
 	if f.loginLifetime < minLoginLifetime || f.loginLifetime > maxLoginLifetime {
-		return command.Usage(fmt.Errorf("--login-lifetime must be between %v and %.0fh", minLoginLifetime, maxLoginLifetime.Hours()))
+		return command.Usage(fmt.Errorf("--login-lifetime must be between %v and %dd", minLoginLifetime, maxLoginLifetime/command.Day))
 	}
 	// A second guard beside keepMemoryPrivate. It is not for demo, whose command would inherit it.
 	if err := syscall.Setrlimit(syscall.RLIMIT_CORE, &syscall.Rlimit{}); err != nil {
@@ -110,11 +109,13 @@ func (a *app) serverConfig(cardConfig card.Config) serve.Config {
 	return config
 }
 
+// runBackground is the work that goes on beside each card that is served.
 func (a *app) runBackground(ctx context.Context, c *card.Card) {
 	var running sync.WaitGroup
-	for _, e := range extensions {
-		if e.background != nil {
-			running.Go(func() { e.background(ctx, a, c) })
+	running.Go(func() { enrol.Keep(ctx, c, a.ui.Logger()) })
+	if socket := a.ui.Getenv("NOTIFY_SOCKET"); socket != "" {
+		if err := serve.NotifyReady(ctx, c.Dir(), socket); err != nil {
+			a.ui.Warnf("cannot tell systemd that the card is ready: %v", err)
 		}
 	}
 	running.Wait()

@@ -18,8 +18,6 @@ import (
 // queryLimit keeps status from waiting for a serve that is making a key.
 const queryLimit = 5 * time.Second
 
-func init() { register(newStatusCommand) }
-
 func newStatusCommand(a *app) *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
@@ -27,32 +25,29 @@ func newStatusCommand(a *app) *cobra.Command {
 		Short: "Show the card, its keys and the tries left",
 		Long:  "Show the card, its keys and the tries left. It needs no PIN, and costs no try.",
 		Args:  cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			c, err := a.openCard()
-			if err != nil {
-				return err
-			}
-			defer func() { _ = c.Close() }()
-			// Tries can be read even where no key would work.
-			if err := c.TPM().Check(); errors.Is(err, tpmbackend.ErrOutgrown) {
-				a.ui.Warnf("%v; see `vcard doctor`", err)
-			} else if err != nil {
-				return err
-			}
-			report, err := newStatusReport(cmd.Context(), c)
-			if err != nil {
-				return err
-			}
-			a.warnOfLimits(c)
-			if asJSON {
-				return a.ui.JSON(report.members)
-			}
-			a.ui.Table(report.rows)
-			return nil
-		},
+		RunE:  a.onCard(func(ctx context.Context, c *card.Card, _ []string) error { return a.status(ctx, c, asJSON) }),
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
+}
+
+func (a *app) status(ctx context.Context, c *card.Card, asJSON bool) error {
+	// Tries can be read even where no key would work.
+	if err := c.TPM().Check(); errors.Is(err, tpmbackend.ErrOutgrown) {
+		a.ui.Warnf("%v; see `vcard doctor`", err)
+	} else if err != nil {
+		return err
+	}
+	report, err := newStatusReport(ctx, c)
+	if err != nil {
+		return err
+	}
+	a.warnOfLimits(c)
+	if asJSON {
+		return a.ui.JSON(report.members)
+	}
+	a.ui.Table(report.rows)
+	return nil
 }
 
 // statusReport is the same facts twice: for programs and for people.
@@ -91,7 +86,7 @@ func newStatusReport(ctx context.Context, c *card.Card) (*statusReport, error) {
 		state = "unknown"
 	}
 	r.add("reader", "Reader", string(state))
-	for _, part := range []func(*card.Card) error{r.addPINs, r.addKeys, r.addExtensions} {
+	for _, part := range []func(*card.Card) error{r.addPINs, r.addKeys, r.addLicence} {
 		if err := part(c); err != nil {
 			return nil, err
 		}
@@ -154,25 +149,5 @@ func (r *statusReport) addKeys(c *card.Card) error {
 		r.rows = append(r.rows, []string{"Key", text + ")"})
 	}
 	r.members["keys"] = keys
-	return nil
-}
-
-func (r *statusReport) addExtensions(c *card.Card) error {
-	for _, e := range extensions {
-		if e.status == nil {
-			continue
-		}
-		key, value, lines, err := e.status(c)
-		if err != nil {
-			return err
-		}
-		if key == "" {
-			continue
-		}
-		r.members[key] = value
-		for _, line := range lines {
-			r.rows = append(r.rows, line[:])
-		}
-	}
 	return nil
 }

@@ -19,11 +19,13 @@ type page struct {
 type item struct{ term, text string }
 
 func parseHelp(help string) page {
-	headings := []string{"Usage:", "Aliases:", "Examples:", "Available Commands:", "Flags:", "Global Flags:"}
+	headings := []string{"Usage:", "Aliases:", "Examples:", "Flags:", "Global Flags:"}
 	sections, heading := map[string][]string{}, ""
 	for _, line := range strings.Split(help, "\n") {
 		if slices.Contains(headings, line) {
 			heading = line
+		} else if heading != "" && strings.HasSuffix(line, " Commands:") && !strings.HasPrefix(line, " ") {
+			heading = "Commands:"
 		} else if heading == "" {
 			sections[heading] = append(sections[heading], line)
 		} else if text, indented := strings.CutPrefix(line, "  "); indented {
@@ -32,7 +34,7 @@ func parseHelp(help string) page {
 	}
 	return page{
 		description: sections[""], usage: sections["Usage:"], examples: sections["Examples:"],
-		commands: slices.DeleteFunc(items(sections["Available Commands:"], " "), func(command item) bool { return command.term == "help" }),
+		commands: slices.DeleteFunc(items(sections["Commands:"], " "), func(command item) bool { return command.term == "help" }),
 		flags:    items(sections["Flags:"], "   "), globalFlags: items(sections["Global Flags:"], "   "),
 	}
 }

@@ -11,6 +11,8 @@ func helpOf(t testing.TB) string {
 	key := &cobra.Command{Use: "key", Long: "Manage keys.\n.hidden files and C:\\ stay text.", Example: "  tool key --label 'a b'"}
 	key.Flags().StringP("label", "l", "", "the key's `name`")
 	key.AddCommand(&cobra.Command{Use: "the-longest-command", Short: "List them", Run: func(*cobra.Command, []string) {}})
+	key.AddGroup(&cobra.Group{ID: "rare", Title: "Rare Commands:"})
+	key.AddCommand(&cobra.Command{Use: "grouped", GroupID: "rare", Short: "Seldom", Run: func(*cobra.Command, []string) {}})
 	var help strings.Builder
 	key.SetOut(&help)
 	key.SetArgs([]string{"--help"})
@@ -30,6 +32,7 @@ func TestPageHasAllOfTheHelp(t *testing.T) {
 		"\\fBtool\\-key\\-the\\-longest\\-command(1)\\fR\nList them\n",
 		"\\fB\\-l, \\-\\-label name\\fR\nthe key\\(aqs name\n",
 		".nf\ntool key \\-\\-label \\(aqa b\\(aq\n.fi\n",
+		"\\fBtool\\-key\\-grouped(1)\\fR\nSeldom\n",
 		".BR tool (1)\n",
 	} {
 		if !strings.Contains(roff, want) {

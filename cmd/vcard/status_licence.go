@@ -7,10 +7,11 @@ import (
 	"time"
 
 	"vcard/internal/card"
+	"vcard/internal/command"
 	"vcard/internal/enrol"
 )
 
-type licenceReport struct {
+type licenceStatus struct {
 	Issuer      string         `json:"issuer"`
 	NotAfter    time.Time      `json:"not_after"`
 	SecondsLeft int64          `json:"seconds_left"`
@@ -21,13 +22,13 @@ type licenceReport struct {
 	Awaiting    []string       `json:"awaiting_certificates"`
 }
 
-func licenceStatus(c *card.Card) (key string, value any, lines [][2]string, err error) {
+func (r *statusReport) addLicence(c *card.Card) error {
 	s, err := enrol.Check(c, time.Now())
 	if errors.Is(err, enrol.ErrNoIssuer) {
-		return "", nil, nil, nil
+		return nil
 	}
 	if err != nil {
-		return "", nil, nil, err
+		return err
 	}
 	licence := timeLeft(s)
 	switch {
@@ -41,21 +42,22 @@ func licenceStatus(c *card.Card) (key string, value any, lines [][2]string, err 
 	if s.Unread != nil {
 		licence += fmt.Sprintf(" (by the calendar alone: %v)", s.Unread)
 	}
-	lines = [][2]string{{"Issuer", s.Issuer}, {"Licence", licence}}
+	r.rows = append(r.rows, []string{"Issuer", s.Issuer}, []string{"Licence", licence})
 	switch s.Platform {
 	case enrol.AnyPlatform:
 	case enrol.NotApproved:
-		lines = append(lines, [2]string{"Platform", "not approved: " + platformRemedy})
+		r.rows = append(r.rows, []string{"Platform", "not approved: " + platformRemedy})
 	default:
-		lines = append(lines, [2]string{"Platform", string(s.Platform)})
+		r.rows = append(r.rows, []string{"Platform", string(s.Platform)})
 	}
 	if len(s.Awaiting) > 0 {
-		lines = append(lines, [2]string{"Awaited", "certificates for " + strings.Join(s.Awaiting, ", ")})
+		r.rows = append(r.rows, []string{"Awaited", "certificates for " + strings.Join(s.Awaiting, ", ")})
 	}
-	return "licence", licenceReport{
+	r.members["licence"] = licenceStatus{
 		Issuer: s.Issuer, NotAfter: s.NotAfter.UTC(), SecondsLeft: int64(s.Left / time.Second), Platform: s.Platform,
 		Usable: s.Usable(), Trial: s.Renewed.IsZero(), Revoked: s.Revoked, Awaiting: append([]string{}, s.Awaiting...),
-	}, lines, nil
+	}
+	return nil
 }
 
 func timeLeft(s enrol.Standing) string {
@@ -70,7 +72,7 @@ func roughly(d time.Duration) string {
 	for _, unit := range []struct {
 		name string
 		size time.Duration
-	}{{"days", 24 * time.Hour}, {"hours", time.Hour}, {"minutes", time.Minute}, {"seconds", time.Second}} {
+	}{{"days", command.Day}, {"hours", time.Hour}, {"minutes", time.Minute}, {"seconds", time.Second}} {
 		if d >= 2*unit.size {
 			return fmt.Sprintf("%d %s", d.Round(unit.size)/unit.size, unit.name)
 		}

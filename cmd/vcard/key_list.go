@@ -1,0 +1,80 @@
+package main
+
+import (
+	"context"
+	"encoding/hex"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"vcard/internal/card"
+	"vcard/iso7816"
+	"vcard/profile"
+)
+
+type keyListing struct {
+	Label string          `json:"label"`
+	ID    string          `json:"id"`
+	Type  iso7816.KeyType `json:"type"`
+	// Origin is "generated" or "imported".
+	Origin      string              `json:"origin"`
+	Certificate *certificateListing `json:"certificate"`
+}
+
+type certificateListing struct {
+	Subject  string    `json:"subject"`
+	Issuer   string    `json:"issuer"`
+	NotAfter time.Time `json:"not_after"`
+}
+
+func newKeyListCommand(a *app) *cobra.Command {
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:   "list",
+		Short: "List the keys and their certificates",
+		Args:  cobra.NoArgs,
+		RunE: a.onCard(func(_ context.Context, c *card.Card, _ []string) error {
+			entries, err := c.Contents().Keys()
+			if err != nil {
+				return err
+			}
+			a.warnOfLimits(c)
+			listings := []keyListing{}
+			rows := [][]string{{"LABEL", "ID", "TYPE", "ORIGIN", "EXPIRES", "CERTIFICATE"}}
+			for _, entry := range entries {
+				listing := newKeyListing(entry)
+				listings, rows = append(listings, listing), append(rows, listing.row())
+			}
+			if asJSON {
+				return a.ui.JSON(map[string]any{"keys": listings})
+			}
+			a.ui.Table(rows)
+			return nil
+		}),
+	}
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	return cmd
+}
+
+func newKeyListing(entry profile.Entry) keyListing {
+	listing := keyListing{Label: entry.Label, ID: hex.EncodeToString(entry.ID), Type: entry.Key.Type, Origin: "generated"}
+	if entry.Key.Imported {
+		listing.Origin = "imported"
+	}
+	if c := entry.Certificate; c != nil {
+		listing.Certificate = &certificateListing{Subject: c.Subject.String(), Issuer: c.Issuer.String(), NotAfter: c.NotAfter}
+	}
+	return listing
+}
+
+func (l keyListing) row() []string {
+	row := []string{l.Label, l.ID, string(l.Type), l.Origin}
+	switch c := l.Certificate; {
+	case c == nil:
+		return append(row, "-", "none")
+	case c.Issuer == c.Subject:
+		return append(row, c.NotAfter.Format(time.DateOnly), c.Subject+" (self-signed)")
+	default:
+		return append(row, c.NotAfter.Format(time.DateOnly), c.Subject+" (from "+c.Issuer+")")
+	}
+}
