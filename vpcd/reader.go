@@ -2,8 +2,10 @@ package vpcd
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net"
+	"syscall"
 	"time"
 )
 
@@ -13,6 +15,9 @@ const DefaultAddress = "127.0.0.1:35963"
 const (
 	firstRetry = 20 * time.Millisecond
 	lastRetry  = time.Second
+	// After this many refusals in a row, which take 10 seconds, pcscd is off and not just starting. Each try wakes the machine.
+	refusalsUntilSlow = 15
+	slowRetry         = 3 * time.Second
 	// pcscd looks for the card every 400 ms. One that is back sooner may never be missed.
 	shortestAbsence = 500 * time.Millisecond
 	// afterNotice covers the poll that follows a failed attempt to power the card down.
@@ -59,7 +64,7 @@ func NewReader(connect Connector, report func(State, error)) *Reader {
 // Insert keeps a card in the reader until ctx ends, and reconnects as often as it takes.
 // It returns when the reader has noticed that the card is gone. Calls must not overlap.
 func (r *Reader) Insert(ctx context.Context, card Card) {
-	pause, retry := time.Until(r.emptyUntil), firstRetry
+	pause, retry, refusals := time.Until(r.emptyUntil), firstRetry, 0
 	for sleep(ctx, pause) {
 		began := time.Now()
 		conn, err := r.connect(ctx)
@@ -75,6 +80,11 @@ func (r *Reader) Insert(ctx context.Context, card Card) {
 		}
 		r.report(Disconnected, err)
 		pause, retry = retry-time.Since(began), min(2*retry, lastRetry)
+		if !errors.Is(err, syscall.ECONNREFUSED) {
+			refusals = 0
+		} else if refusals++; refusals >= refusalsUntilSlow {
+			pause = slowRetry
+		}
 	}
 }
 

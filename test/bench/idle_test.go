@@ -21,7 +21,7 @@ func BenchmarkIdleServe(b *testing.B) {
 	waiting := rig.New(b, rig.NoServe()).Command("vcard", "serve", "--connect", deafAddress(b))
 	startDaemon(b, waiting)
 	// By then the TPM is released, pcscd has powered the card down, and the retries have slowed.
-	time.Sleep(7 * time.Second)
+	time.Sleep(15 * time.Second)
 
 	pids := []int{polled.ServePID(), waiting.Process.Pid}
 	before, began := []time.Duration{cpuTime(b, pids[0]), cpuTime(b, pids[1])}, time.Now()
