@@ -21,7 +21,7 @@ type Chain struct {
 
 // Add takes the next command. Once that is the last part, or not chained at all, it returns the whole
 // command, whose Data is valid until Reset. A command that does not continue an open chain gives
-// ChainUnfinished, and too much data WrongLength; both drop the chain.
+// chainUnfinished, and too much data WrongLength; both drop the chain.
 func (c *Chain) Add(part Command) (whole Command, complete bool, err error) {
 	last := part.CLA&0x80 != 0 || part.CLA&ChainBit == 0
 	if !last {
@@ -31,7 +31,7 @@ func (c *Chain) Add(part Command) (whole Command, complete bool, err error) {
 		c.Reset()
 	} else if part.Header() != c.header {
 		c.Reset()
-		return Command{}, false, ChainUnfinished
+		return Command{}, false, chainUnfinished
 	}
 	if len(c.data)+len(part.Data) > MaxData {
 		c.Reset()

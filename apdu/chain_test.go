@@ -33,9 +33,9 @@ func TestBrokenChainsAreDropped(t *testing.T) {
 		next Command
 		want Status
 	}{
-		"another instruction": {Command{INS: 0xA4}, ChainUnfinished},
-		"another P2":          {Command{CLA: ChainBit, INS: 0x2A, P2: 1}, ChainUnfinished},
-		"another class":       {Command{CLA: 0x80, INS: 0x2A}, ChainUnfinished},
+		"another instruction": {Command{INS: 0xA4}, chainUnfinished},
+		"another P2":          {Command{CLA: ChainBit, INS: 0x2A, P2: 1}, chainUnfinished},
+		"another class":       {Command{CLA: 0x80, INS: 0x2A}, chainUnfinished},
 		"too much":            {Command{INS: 0x2A, Data: make([]byte, MaxData)}, WrongLength},
 	} {
 		var chain Chain

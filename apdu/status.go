@@ -13,7 +13,7 @@ const (
 	WrongLength                Status = 0x6700
 	ChannelUnsupported         Status = 0x6881
 	SecureMessagingUnsupported Status = 0x6882
-	ChainUnfinished            Status = 0x6883
+	chainUnfinished            Status = 0x6883
 	WrongFileType              Status = 0x6981
 	NotVerified                Status = 0x6982
 	Blocked                    Status = 0x6983
@@ -47,7 +47,7 @@ var meanings = map[Status]string{
 	WrongLength:                "wrong length",
 	ChannelUnsupported:         "logical channels not supported",
 	SecureMessagingUnsupported: "secure messaging not supported",
-	ChainUnfinished:            "last command of the chain expected",
+	chainUnfinished:            "last command of the chain expected",
 	WrongFileType:              "command does not suit the file",
 	NotVerified:                "security status not satisfied",
 	Blocked:                    "blocked",

@@ -13,8 +13,8 @@ const (
 	MaxFiles = 1024
 	// Capacity is the most bytes of data in all EFs together.
 	Capacity = 1 << 20
-	// MaxDepth is the most identifiers in a path, the MF's included.
-	MaxDepth = 8
+	// maxDepth is the most identifiers in a path, the MF's included.
+	maxDepth = 8
 )
 
 // ErrFull is an image that is past one of the limits.
@@ -44,8 +44,8 @@ func (u *usedSpace) add(file *File, depth int) error {
 		return fmt.Errorf("%w: it takes %d files", ErrFull, MaxFiles)
 	case u.bytes > Capacity:
 		return fmt.Errorf("%w: it takes %d bytes of data", ErrFull, Capacity)
-	case depth > MaxDepth:
-		return fmt.Errorf("%w: files nest at most %d deep", ErrFull, MaxDepth)
+	case depth > maxDepth:
+		return fmt.Errorf("%w: files nest at most %d deep", ErrFull, maxDepth)
 	}
 	taken := make(map[uint16]bool, len(file.Children))
 	for _, child := range file.Children {

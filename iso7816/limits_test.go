@@ -25,7 +25,7 @@ func TestLimits(t *testing.T) {
 		"file size": {folderOf(1, MaxFileSize), folderOf(1, MaxFileSize+1)},
 		"files":     {folderOf(MaxFiles-1, 0), folderOf(MaxFiles, 0)},
 		"capacity":  {folderOf(64, Capacity/64), folderOf(64, Capacity/64+1)},
-		"depth":     {nested(MaxDepth), nested(MaxDepth + 1)},
+		"depth":     {nested(maxDepth), nested(maxDepth + 1)},
 	} {
 		if err := (&Image{Root: c.at}).Check(); err != nil {
 			t.Errorf("%s, at the limit: %v", name, err)

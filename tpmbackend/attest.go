@@ -29,19 +29,17 @@ var akTemplate = tpm2.TPMTPublic{
 	}),
 }
 
-// Witness has the TPM sign statements about a card, for its issuer. It needs no PIN.
-type Witness struct {
+type witness struct {
 	backend    *Backend
 	ak         []byte
 	qualifying tpm2.TPM2BData
 }
 
-// Witness takes the key from Attester.Key, and the qualifying data that each statement is to repeat.
-func (b *Backend) Witness(ak, qualifying []byte) Witness {
-	return Witness{b, ak, tpm2.TPM2BData{Buffer: qualifying}}
+func (t cardTPM) Witness(ak, qualifying []byte) evidence.Witness {
+	return witness{t.backend, ak, tpm2.TPM2BData{Buffer: qualifying}}
 }
 
-func (w Witness) do(work func(c *conn, ak tpm2.NamedHandle) error) error {
+func (w witness) do(work func(c *conn, ak tpm2.NamedHandle) error) error {
 	return w.backend.do(func(c *conn) error {
 		ak, err := c.loadAK(w.ak)
 		if err != nil {
@@ -64,8 +62,7 @@ func statement(attest tpm2.TPM2BAttest, signature tpm2.TPMTSignature) evidence.S
 	return evidence.Statement{Attest: attest.Bytes(), Signature: tpm2.Marshal(signature)}
 }
 
-// Key certifies that the TPM holds a key.
-func (w Witness) Key(key *iso7816.Key) (proof evidence.Key, err error) {
+func (w witness) Key(key *iso7816.Key) (proof evidence.Key, err error) {
 	wrapped, err := parseBlob(key.Blob)
 	if err != nil {
 		return proof, err
@@ -85,8 +82,7 @@ func (w Witness) Key(key *iso7816.Key) (proof evidence.Key, err error) {
 	return proof, err
 }
 
-// Indexes describes the indexes of these PINs, with their limits where the TPM can certify them. It needs Config.OwnerAuth.
-func (w Witness) Indexes(pins []iso7816.PIN) ([]evidence.Index, error) {
+func (w witness) Indexes(pins []iso7816.PIN) ([]evidence.Index, error) {
 	indexes := make([]evidence.Index, len(pins))
 	for i, pin := range pins {
 		state, err := w.backend.state.pin(pin.Reference)
@@ -110,7 +106,7 @@ func (w Witness) Indexes(pins []iso7816.PIN) ([]evidence.Index, error) {
 }
 
 // certifyLimit returns nil on a TPM without NV_Certify, which the PC profile leaves optional.
-func (w Witness) certifyLimit(c *conn, ak tpm2.NamedHandle, index policy.Index) (*evidence.Statement, error) {
+func (w witness) certifyLimit(c *conn, ak tpm2.NamedHandle, index policy.Index) (*evidence.Statement, error) {
 	owner, err := c.owner()
 	if err != nil {
 		return nil, err
@@ -127,8 +123,7 @@ func (w Witness) certifyLimit(c *conn, ak tpm2.NamedHandle, index policy.Index) 
 	return new(statement(certified.CertifyInfo, certified.Signature)), nil
 }
 
-// Quote signs the TPM's clock and these PCRs, which may be none.
-func (w Witness) Quote(pcrs []int) (proof evidence.Quote, err error) {
+func (w witness) Quote(pcrs []int) (proof evidence.Quote, err error) {
 	var selection tpm2.TPMLPCRSelection
 	if pcrs = slices.Compact(slices.Sorted(slices.Values(pcrs))); len(pcrs) > 0 {
 		if selection, err = policy.Selection(pcrs); err != nil {
@@ -155,23 +150,4 @@ func (w Witness) Quote(pcrs []int) (proof evidence.Quote, err error) {
 		return nil
 	})
 	return proof, err
-}
-
-func (c *conn) loadBlob(wrapped blob) (tpm2.NamedHandle, error) {
-	parent, err := c.parent()
-	if err != nil {
-		return tpm2.NamedHandle{}, err
-	}
-	loaded, err := tpm2.Load{
-		ParentHandle: parent.NamedHandle,
-		InPublic:     tpm2.BytesAs2B[tpm2.TPMTPublic](wrapped.public),
-		InPrivate:    tpm2.TPM2BPrivate{Buffer: wrapped.private},
-	}.Execute(c)
-	if errors.Is(err, tpm2.TPMRCIntegrity) {
-		return tpm2.NamedHandle{}, errDamagedKey
-	}
-	if err != nil {
-		return tpm2.NamedHandle{}, err
-	}
-	return tpm2.NamedHandle{Handle: loaded.ObjectHandle, Name: loaded.Name}, nil
 }

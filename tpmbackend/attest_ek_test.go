@@ -99,19 +99,19 @@ func (f *factory) store(handle tpm2.TPMHandle, data []byte) {
 	})
 }
 
-func firstIdentity(t *testing.T, config tpmbackend.Config, endorsementAuth string) (*tpmbackend.Attester, tpmbackend.Identity, error) {
+func firstIdentity(t *testing.T, config tpmbackend.Config, endorsementAuth string) (evidence.Attester, evidence.Candidate, error) {
 	t.Helper()
-	attester, err := tpmbackend.NewAttester(config, []byte(endorsementAuth))
+	attester, err := config.Evidence(evidence.Permit{}).NewAttester([]byte(endorsementAuth))
 	succeed(t, err)
 	for identity, err := range attester.Identities() {
 		return attester, identity, err
 	}
 	t.Fatal("no identity, and no reason")
-	return nil, tpmbackend.Identity{}, nil
+	return nil, evidence.Candidate{}, nil
 }
 
 // opensChallenge has identity open one that was made for claimed.
-func opensChallenge(t *testing.T, identity tpmbackend.Identity, claimed evidence.Identity) error {
+func opensChallenge(t *testing.T, identity evidence.Candidate, claimed evidence.Identity) error {
 	t.Helper()
 	challenge, secret, err := verify.NewChallenge(claimed)
 	succeed(t, err)
@@ -181,7 +181,7 @@ func TestEKCertificateOfAnotherKey(t *testing.T) {
 }
 
 func TestChallengeOpensOnlyForItsOwnEKAndAK(t *testing.T) {
-	var identities [2]tpmbackend.Identity
+	var identities [2]evidence.Candidate
 	for i := range identities {
 		tpm := tpmtest.Swtpm(t)
 		f := newFactory(t, tpm)
@@ -214,7 +214,7 @@ func TestEndorsementPassword(t *testing.T) {
 		})}
 		for _, wrong := range []string{"", "guess"} {
 			_, _, err := firstIdentity(t, config, wrong)
-			fail(t, err, tpmbackend.ErrEndorsementAuth)
+			fail(t, err, evidence.ErrEndorsementAuth)
 		}
 		_, identity, err := firstIdentity(t, config, "endorse me")
 		succeed(t, err)

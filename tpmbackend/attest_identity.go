@@ -10,21 +10,15 @@ import (
 	"vcard/internal/evidence"
 )
 
-// ErrEndorsementAuth is the refusal of the endorsement hierarchy's password, which only enrolment needs.
-var ErrEndorsementAuth = errors.New("the TPM's endorsement password is missing or wrong")
-
-// Attester shows an issuer that a new attestation key is in a genuine TPM, before the card is made.
-// It holds nothing in the TPM between calls.
-type Attester struct {
+type attester struct {
 	config          Config
 	endorsementAuth []byte
 	storageKey      []byte
 	ak              blob
 }
 
-// NewAttester makes an attestation key under the storage key that Create will choose.
-func NewAttester(config Config, endorsementAuth []byte) (*Attester, error) {
-	a := &Attester{config: config, endorsementAuth: endorsementAuth}
+func (t bareTPM) NewAttester(endorsementAuth []byte) (evidence.Attester, error) {
+	a := &attester{config: t.config, endorsementAuth: endorsementAuth}
 	err := a.do(func(c *conn) error {
 		made, err := tpm2.Create{ParentHandle: c.storage.NamedHandle, InPublic: tpm2.New2B(akTemplate)}.Execute(c)
 		if err != nil {
@@ -39,7 +33,7 @@ func NewAttester(config Config, endorsementAuth []byte) (*Attester, error) {
 	return a, nil
 }
 
-func (a *Attester) do(work func(*conn) error) error {
+func (a *attester) do(work func(*conn) error) error {
 	return withTPM(a.config, func(c *conn) error {
 		if err := c.chooseStorageKey(); err != nil {
 			return err
@@ -48,20 +42,10 @@ func (a *Attester) do(work func(*conn) error) error {
 	})
 }
 
-// Key returns the wrapped attestation key, for Backend.Witness.
-func (a *Attester) Key() []byte { return a.ak.bytes() }
+func (a *attester) Key() []byte { return a.ak.bytes() }
 
-// Identity is one of the TPM's endorsement keys, with the attestation key.
-type Identity struct {
-	evidence.Identity
-	// Activate opens a challenge that was made for this identity.
-	Activate func(evidence.Challenge) (secret []byte, err error)
-}
-
-// Identities yields an identity, or why there is none, for each EK certificate in the TPM.
-// If there is no certificate at all, it yields the standard RSA EK without one.
-func (a *Attester) Identities() iter.Seq2[Identity, error] {
-	return func(yield func(Identity, error) bool) {
+func (a *attester) Identities() iter.Seq2[evidence.Candidate, error] {
+	return func(yield func(evidence.Candidate, error) bool) {
 		var endorsements []endorsement
 		var intermediates [][]byte
 		err := a.do(func(c *conn) (err error) {
@@ -69,13 +53,13 @@ func (a *Attester) Identities() iter.Seq2[Identity, error] {
 			return err
 		})
 		if err != nil {
-			yield(Identity{}, fmt.Errorf("reading the TPM's EK certificates: %w", err))
+			yield(evidence.Candidate{}, fmt.Errorf("reading the TPM's EK certificates: %w", err))
 			return
 		}
 		for _, e := range endorsements {
-			identity := Identity{
-				evidence.Identity{EKCertificate: e.certificate, Intermediates: intermediates, StorageKey: a.storageKey, AK: a.ak.public},
-				func(challenge evidence.Challenge) ([]byte, error) { return a.activate(e, challenge) },
+			identity := evidence.Candidate{
+				Identity: evidence.Identity{EKCertificate: e.certificate, Intermediates: intermediates, StorageKey: a.storageKey, AK: a.ak.public},
+				Activate: func(challenge evidence.Challenge) ([]byte, error) { return a.activate(e, challenge) },
 			}
 			err := a.withEK(e, func(_ *conn, ek *parentKey) error {
 				identity.EK = tpm2.Marshal(ek.public)
@@ -88,7 +72,7 @@ func (a *Attester) Identities() iter.Seq2[Identity, error] {
 	}
 }
 
-func (a *Attester) withEK(e endorsement, work func(*conn, *parentKey) error) error {
+func (a *attester) withEK(e endorsement, work func(*conn, *parentKey) error) error {
 	return a.do(func(c *conn) error {
 		ek, err := c.findEK(e, a.endorsementAuth)
 		if err != nil {
@@ -101,7 +85,7 @@ func (a *Attester) withEK(e endorsement, work func(*conn, *parentKey) error) err
 	})
 }
 
-func (a *Attester) activate(e endorsement, challenge evidence.Challenge) (secret []byte, err error) {
+func (a *attester) activate(e endorsement, challenge evidence.Challenge) (secret []byte, err error) {
 	err = a.withEK(e, func(c *conn, ek *parentKey) error {
 		ak, err := c.loadBlob(a.ak)
 		if err != nil {
@@ -152,7 +136,7 @@ func (c *conn) endorser(password []byte) (hierarchy tpm2.AuthHandle, err error) 
 
 func endorsementError(err error) error {
 	if isAuthFailure(err) {
-		return ErrEndorsementAuth
+		return evidence.ErrEndorsementAuth
 	}
 	return err
 }

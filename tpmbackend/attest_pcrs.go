@@ -9,19 +9,16 @@ import (
 	"vcard/tpmbackend/policy"
 )
 
-// ReadPCRs returns values of the SHA-256 bank. It needs no card.
-func ReadPCRs(config Config, numbers []int) (pcrs evidence.PCRs, err error) {
-	err = withTPM(config, func(c *conn) (err error) {
+func (t bareTPM) ReadPCRs(numbers []int) (pcrs evidence.PCRs, err error) {
+	err = withTPM(t.config, func(c *conn) (err error) {
 		pcrs, err = c.readPCRs(numbers)
 		return err
 	})
 	return pcrs, err
 }
 
-// Readings returns what a licence is held against: the TPM's clock in milliseconds, and these PCRs.
-// The clock is good even if the PCRs are not.
-func (b *Backend) Readings(numbers []int) (clock uint64, pcrs evidence.PCRs, err error) {
-	err = b.do(func(c *conn) error {
+func (t cardTPM) Readings(numbers []int) (clock uint64, pcrs evidence.PCRs, err error) {
+	err = t.backend.do(func(c *conn) error {
 		read, err := tpm2.ReadClock{}.Execute(c)
 		if err != nil {
 			return err

@@ -54,7 +54,7 @@ func newAttestedCard(t *testing.T, tpm *tpmtest.TPM, config tpmbackend.Config) a
 
 func (c attestedCard) evidence() (proof evidence.Card) {
 	c.t.Helper()
-	witness := c.Witness(c.ak, evidence.Enrolment.Qualify(c.want.Nonce))
+	witness := c.Evidence(evidence.Permit{}).Witness(c.ak, evidence.Enrolment.Qualify(c.want.Nonce))
 	var errs [4]error
 	proof.Indexes, errs[0] = witness.Indexes(c.want.Plan.PINs)
 	proof.Auth, errs[1] = witness.Key(c.key)
@@ -80,17 +80,17 @@ func TestVerifierAcceptsARealCard(t *testing.T) {
 		// From here on there is no password.
 		c.reopen(tpmbackend.Config{Open: tpm.Open})
 		nonce := []byte("later")
-		before, _, err := c.Readings(nil)
+		before, _, err := c.Evidence(evidence.Permit{}).Readings(nil)
 		succeed(t, err)
-		quote, err := c.Witness(c.ak, evidence.Renewal.Qualify(nonce)).Quote(nil)
+		quote, err := c.Evidence(evidence.Permit{}).Witness(c.ak, evidence.Renewal.Qualify(nonce)).Quote(nil)
 		succeed(t, err)
 		clock, err := verify.Renewal(c.want.TPM, nonce, quote)
 		succeed(t, err)
-		if after, _, _ := c.Readings(nil); clock < before || clock > after {
+		if after, _, _ := c.Evidence(evidence.Permit{}).Readings(nil); clock < before || clock > after {
 			t.Errorf("the TPM signed clock %d, between %d and %d", clock, before, after)
 		}
 		key := c.generate(c.key.KeySpec)
-		proof, err := c.Witness(c.ak, evidence.ServiceKey.Qualify(nonce)).Key(key)
+		proof, err := c.Evidence(evidence.Permit{}).Witness(c.ak, evidence.ServiceKey.Qualify(nonce)).Key(key)
 		succeed(t, err)
 		_, err = verify.ServiceKey(enrolled.Record, nonce, key.Type, proof)
 		succeed(t, err)

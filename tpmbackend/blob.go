@@ -128,3 +128,22 @@ func tpmPoint(key *ecdh.PublicKey) tpm2.TPMSECCPoint {
 	half := len(coordinates) / 2
 	return tpm2.TPMSECCPoint{X: tpm2.TPM2BECCParameter{Buffer: coordinates[:half]}, Y: tpm2.TPM2BECCParameter{Buffer: coordinates[half:]}}
 }
+
+func (c *conn) loadBlob(wrapped blob) (tpm2.NamedHandle, error) {
+	parent, err := c.parent()
+	if err != nil {
+		return tpm2.NamedHandle{}, err
+	}
+	loaded, err := tpm2.Load{
+		ParentHandle: parent.NamedHandle,
+		InPublic:     tpm2.BytesAs2B[tpm2.TPMTPublic](wrapped.public),
+		InPrivate:    tpm2.TPM2BPrivate{Buffer: wrapped.private},
+	}.Execute(c)
+	if errors.Is(err, tpm2.TPMRCIntegrity) {
+		return tpm2.NamedHandle{}, errDamagedKey
+	}
+	if err != nil {
+		return tpm2.NamedHandle{}, err
+	}
+	return tpm2.NamedHandle{Handle: loaded.ObjectHandle, Name: loaded.Name}, nil
+}

@@ -7,36 +7,14 @@ import (
 	"time"
 
 	"github.com/google/go-tpm/tpm2"
+
+	"vcard/internal/evidence"
 )
 
-// Facts is what a TPM says of itself.
-type Facts struct {
-	Manufacturer string
-	// Revision is that of the specification, times 100.
-	Revision int
-	Commands map[tpm2.TPMCC]bool
-	// SHA256PCRs tells whether the SHA-256 bank has any PCR.
-	SHA256PCRs bool
-
-	OwnerPassword bool
-	// OwnerDisabled means that the firmware has turned the storage hierarchy off.
-	OwnerDisabled bool
-
-	// InLockout is the TPM-wide dictionary-attack lockout, which forgets one failure in each LockoutInterval.
-	InLockout       bool
-	LockoutInterval time.Duration
-
-	// Indexes counts the NV indexes of all programs. IndexRoom is a low estimate of how many more of ours fit.
-	Indexes, IndexRoom int
-	// SharedKey tells whether there is a key at 0x81000001, and SharedKeyFit whether its attributes suit a card.
-	SharedKey, SharedKeyFit bool
-}
-
-// Inspect only reads, and authorises nothing.
-func Inspect(config Config) (facts Facts, err error) {
-	err = withTPM(config, func(c *conn) error {
-		for _, read := range []func(*conn) error{facts.readProperties, facts.readCommands, facts.readPCRBanks, facts.readSharedKey} {
-			if err := read(c); err != nil {
+func (t bareTPM) Inspect() (facts evidence.Facts, err error) {
+	err = withTPM(t.config, func(c *conn) error {
+		for _, read := range []func(*evidence.Facts) error{c.inspectProperties, c.inspectCommands, c.inspectPCRBanks, c.inspectSharedKey} {
+			if err := read(&facts); err != nil {
 				return err
 			}
 		}
@@ -45,7 +23,7 @@ func Inspect(config Config) (facts Facts, err error) {
 	return facts, err
 }
 
-func (f *Facts) readProperties(c *conn) (err error) {
+func (c *conn) inspectProperties(f *evidence.Facts) (err error) {
 	// Bits of TPMA_PERMANENT and TPMA_STARTUP_CLEAR.
 	const ownerAuthSet, inLockout, storageEnabled = 1 << 0, 1 << 9, 1 << 1
 	read := func(which tpm2.TPMPT) (value uint32) {
@@ -66,7 +44,7 @@ func (f *Facts) readProperties(c *conn) (err error) {
 	return err
 }
 
-func (f *Facts) readCommands(c *conn) error {
+func (c *conn) inspectCommands(f *evidence.Facts) error {
 	// In TPMA_CC, these bits are the command's code: its index, and the mark of a vendor's command.
 	const codeBits = 1<<29 | 0xFFFF
 	f.Commands = map[tpm2.TPMCC]bool{}
@@ -90,7 +68,7 @@ func (f *Facts) readCommands(c *conn) error {
 	}
 }
 
-func (f *Facts) readPCRBanks(c *conn) error {
+func (c *conn) inspectPCRBanks(f *evidence.Facts) error {
 	answer, err := tpm2.GetCapability{Capability: tpm2.TPMCapPCRs, PropertyCount: 1}.Execute(c)
 	if err != nil {
 		return err
@@ -107,7 +85,7 @@ func (f *Facts) readPCRBanks(c *conn) error {
 	return nil
 }
 
-func (f *Facts) readSharedKey(c *conn) error {
+func (c *conn) inspectSharedKey(f *evidence.Facts) error {
 	key, qualifiedName, err := c.readKey(sharedStorageHandle)
 	if c.broken != nil {
 		return err

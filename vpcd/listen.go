@@ -61,9 +61,6 @@ func loopbackAddress(address string) (*net.TCPAddr, error) {
 	return local, err
 }
 
-// Addr is the address that l listens on.
-func (l *Listener) Addr() net.Addr { return l.socket.Addr() }
-
 // Close stops listening.
 func (l *Listener) Close() error { return l.socket.Close() }
 
@@ -76,7 +73,7 @@ func (l *Listener) Accept(ctx context.Context) (net.Conn, error) {
 		}
 		return conn, nil
 	case <-time.After(acceptLimit):
-		return nil, fmt.Errorf("no reader has connected to %s", l.Addr())
+		return nil, fmt.Errorf("no reader has connected to %s", l.socket.Addr())
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}

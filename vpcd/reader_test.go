@@ -107,7 +107,7 @@ func TestListenTakesOneReaderAtATime(t *testing.T) {
 	// Like vpcd, this tries again when it is turned away.
 	connect := func() net.Conn {
 		for range 100 {
-			conn, err := net.Dial("tcp", listener.Addr().String())
+			conn, err := net.Dial("tcp", listener.socket.Addr().String())
 			check(t, err)
 			if poll(conn) == nil {
 				return conn
@@ -118,7 +118,7 @@ func TestListenTakesOneReaderAtATime(t *testing.T) {
 		return nil
 	}
 	first := connect()
-	second, err := net.Dial("tcp", listener.Addr().String())
+	second, err := net.Dial("tcp", listener.socket.Addr().String())
 	check(t, err)
 	if err := poll(second); err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Errorf("a second reader got %v, want a hang-up", err)
@@ -139,7 +139,7 @@ func TestListenRefusesOtherUsers(t *testing.T) {
 	defer func() { check(t, listener.Close()) }()
 	var card echoCard
 	insert(t, NewReader(listener.Accept, func(State, error) {}), &card)
-	conn, err := net.Dial("tcp", listener.Addr().String())
+	conn, err := net.Dial("tcp", listener.socket.Addr().String())
 	check(t, err)
 	defer func() { _ = conn.Close() }()
 	if poll(conn) == nil || card.history() != "" {

@@ -12,8 +12,8 @@ import (
 	"vcard/internal/card"
 	"vcard/internal/command"
 	"vcard/internal/enrol"
+	"vcard/internal/evidence"
 	"vcard/internal/protocol"
-	"vcard/tpmbackend"
 )
 
 func newEnrolCommand(a *app) *cobra.Command {
@@ -90,7 +90,7 @@ func (a *app) beginEnrolment(ctx context.Context, invitation protocol.Invitation
 	begin := func(password []byte) error {
 		return a.asOwner(func(config card.Config) error {
 			defer a.ui.Progress("showing this TPM to the issuer")()
-			attester, err := tpmbackend.NewAttester(config.Backend(), password)
+			attester, err := config.Evidence().NewAttester(password)
 			if err == nil {
 				offered, err = enrol.Begin(ctx, invitation, attester, request)
 			}
@@ -98,7 +98,7 @@ func (a *app) beginEnrolment(ctx context.Context, invitation protocol.Invitation
 		})
 	}
 	given := []byte(a.ui.Getenv(endorsementAuthVariable))
-	if err = begin(given); !errors.Is(err, tpmbackend.ErrEndorsementAuth) || len(given) > 0 {
+	if err = begin(given); !errors.Is(err, evidence.ErrEndorsementAuth) || len(given) > 0 {
 		return offered, err
 	}
 	typed, err := a.askAfter(err, endorsementAuthVariable, "The TPM's endorsement password")

@@ -10,7 +10,6 @@ import (
 	"vcard/internal/evidence"
 	"vcard/internal/protocol"
 	"vcard/internal/tpmio"
-	"vcard/tpmbackend"
 )
 
 func newPlatformCommand(a *app) *cobra.Command {
@@ -34,11 +33,11 @@ PCR 0 measures the firmware, and PCR 7 the Secure Boot policy.`,
 }
 
 func (a *app) printPlatform(numbers []int) (err error) {
-	config := a.bareCardConfig().Backend()
-	if config.Open, err = tpmio.Opener(a.tpmAddress()); err != nil {
+	config := a.bareCardConfig()
+	if config.OpenTPM, err = tpmio.Opener(a.tpmAddress()); err != nil {
 		return err
 	}
-	pcrs, err := tpmbackend.ReadPCRs(config, numbers)
+	pcrs, err := config.Evidence().ReadPCRs(numbers)
 	if err != nil {
 		return err
 	}

@@ -55,7 +55,7 @@ func withIssuerRemedy(err error) error {
 	switch code := protocol.CodeOf(err); {
 	case errors.Is(err, enrol.ErrNoIssuer):
 		return cli.Hint(err, "`vcard enrol` makes a card that has one")
-	case errors.Is(err, tpmbackend.ErrEndorsementAuth):
+	case errors.Is(err, evidence.ErrEndorsementAuth):
 		return cli.Hint(err, "give it in "+endorsementAuthVariable+"; only enrol needs it")
 	case errors.Is(err, tpmbackend.ErrLicenceExpired):
 		return cli.Hint(err, "`vcard renew` fetches a new one; no PIN try was spent")

@@ -11,6 +11,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/evidence"
 	"vcard/internal/store"
 	"vcard/iso7816"
 	"vcard/profile"
@@ -42,6 +43,9 @@ type Config struct {
 func (c Config) Backend() tpmbackend.Config {
 	return tpmbackend.Config{Open: c.OpenTPM, OwnerAuth: c.OwnerAuth, LoginLifetime: c.LoginLifetime, Trace: c.TraceTPM}
 }
+
+// Evidence is what the TPM tells without a card.
+func (c Config) Evidence() evidence.TPM { return c.Backend().Evidence(evidence.Permit{}) }
 
 func (c Config) store() *store.Store { return store.New(c.Dir, c.InterceptFiles) }
 
@@ -123,6 +127,9 @@ func (c *Card) Profile() *profile.Profile { return c.profile }
 
 // TPM is the bare backend, for what iso7816.Backend lacks. PINs go through Backend.
 func (c *Card) TPM() *tpmbackend.Backend { return c.tpm }
+
+// Evidence is what the TPM tells of this card.
+func (c *Card) Evidence() evidence.CardTPM { return c.tpm.Evidence(evidence.Permit{}) }
 
 // Backend is for a command that works beside serve: changing a PIN or spending a try through it ends serve's logins.
 func (c *Card) Backend() iso7816.Backend { return announcingBackend{c.tpm, c} }

@@ -13,9 +13,9 @@ import (
 
 // The exit statuses of a command that did not succeed.
 const (
-	StatusFailed      = 1
-	StatusUsage       = 2
-	StatusInterrupted = 130
+	statusFailed      = 1
+	statusUsage       = 2
+	statusInterrupted = 130
 )
 
 type usageError struct{ error }
@@ -32,13 +32,13 @@ func Report(ctx context.Context, ui *cli.UI, err error) int {
 	}
 	if ctx.Err() != nil && errors.Is(err, context.Canceled) {
 		ui.Error(errors.New("interrupted"))
-		return StatusInterrupted
+		return statusInterrupted
 	}
 	ui.Error(err)
 	if _, ok := errors.AsType[usageError](err); ok {
-		return StatusUsage
+		return statusUsage
 	}
-	return StatusFailed
+	return statusFailed
 }
 
 // Execute runs the command that the arguments name.

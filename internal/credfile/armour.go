@@ -38,7 +38,7 @@ var errUnrecognised = errors.New("it is not PEM, DER or base64")
 // splitFile returns at least one block.
 func splitFile(data []byte) ([]block, error) {
 	switch {
-	case len(data) > MaxSize:
+	case len(data) > maxSize:
 		return nil, errTooLarge
 	case len(bytes.TrimSpace(data)) == 0:
 		return nil, errors.New("it is empty")

@@ -10,8 +10,8 @@ import (
 
 // The limits on a file.
 const (
-	// MaxSize is in bytes. A system's whole bundle of roots is a quarter of it.
-	MaxSize = 1 << 20
+	// maxSize is in bytes. A system's whole bundle of roots is a quarter of it.
+	maxSize = 1 << 20
 	// maxDepth is how deep ASN.1 values may nest.
 	maxDepth = 32
 	// maxIterations bounds the time, and maxScryptMemory the memory, that a file can ask for its passphrase.
@@ -19,15 +19,15 @@ const (
 	maxScryptMemory = 256 << 20
 )
 
-var errTooLarge = fmt.Errorf("it is larger than %d bytes, which no file of keys or certificates is", MaxSize)
+var errTooLarge = fmt.Errorf("it is larger than %d bytes, which no file of keys or certificates is", maxSize)
 
-// ErrPassphrase is a passphrase that does not open the file.
-var ErrPassphrase = errors.New("the passphrase is wrong, or the file is damaged")
+// errPassphrase is a passphrase that does not open the file.
+var errPassphrase = errors.New("the passphrase is wrong, or the file is damaged")
 
-// ReadAll stops at MaxSize, so that a device or a disk image is refused at once.
+// ReadAll stops at maxSize, so that a device or a disk image is refused at once.
 func ReadAll(source io.Reader) ([]byte, error) {
-	data, err := io.ReadAll(io.LimitReader(source, MaxSize+1))
-	if err == nil && len(data) > MaxSize {
+	data, err := io.ReadAll(io.LimitReader(source, maxSize+1))
+	if err == nil && len(data) > maxSize {
 		return nil, errTooLarge
 	}
 	return data, err

@@ -129,7 +129,7 @@ func parsePlain(der []byte) (private any, err error) {
 func parseDecrypted(der []byte) (any, error) {
 	defer clear(der)
 	if kindOf(block{data: der}) != kindPlainKey {
-		return nil, ErrPassphrase
+		return nil, errPassphrase
 	}
 	return parsePlain(der)
 }
@@ -138,7 +138,7 @@ func decryptLegacy(b block, secret []byte) (any, error) {
 	armoured := &pem.Block{Headers: map[string]string{"DEK-Info": b.cipher}, Bytes: b.data}
 	der, err := x509.DecryptPEMBlock(armoured, secret) //nolint:staticcheck // weak, but people's old keys are in it
 	if errors.Is(err, x509.IncorrectPasswordError) {
-		return nil, ErrPassphrase
+		return nil, errPassphrase
 	} else if err != nil {
 		return nil, fmt.Errorf("%w (%w)", errCipher, err)
 	}
@@ -155,7 +155,7 @@ func parseOpenSSH(data []byte, passphrase Passphrase) (any, error) {
 	return withPassphrase(passphrase, func(secret []byte) (any, error) {
 		private, err := ssh.ParseRawPrivateKeyWithPassphrase(armoured, secret)
 		if len(secret) == 0 || errors.Is(err, x509.IncorrectPasswordError) {
-			return nil, ErrPassphrase
+			return nil, errPassphrase
 		}
 		return private, explainOpenSSH(err)
 	})

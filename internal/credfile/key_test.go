@@ -69,7 +69,7 @@ func TestKeysAsToolsWriteThem(t *testing.T) {
 			if asked > 1 || (asked == 1) != form.encrypted {
 				t.Errorf("asked for the passphrase %d times", asked)
 			}
-			if _, err := ParseKey(file, give("wrong", &asked)); form.encrypted && !errors.Is(err, ErrPassphrase) {
+			if _, err := ParseKey(file, give("wrong", &asked)); form.encrypted && !errors.Is(err, errPassphrase) {
 				t.Errorf("with a wrong passphrase: %v", err)
 			}
 			if _, err := ParseKey(file[:len(file)*9/10], give(secret, &asked)); err == nil {

@@ -81,7 +81,7 @@ func decrypt(algorithm value, ciphertext, secret []byte) ([]byte, error) {
 	cipher.NewCBCDecrypter(block, iv).CryptBlocks(plain, ciphertext)
 	padding := int(plain[len(plain)-1])
 	if padding == 0 || padding > size || !bytes.HasSuffix(plain, bytes.Repeat([]byte{byte(padding)}, padding)) {
-		return nil, ErrPassphrase
+		return nil, errPassphrase
 	}
 	return plain[:len(plain)-padding], nil
 }

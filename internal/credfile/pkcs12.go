@@ -33,7 +33,7 @@ func parsePKCS12(data []byte, passphrase Passphrase) (any, []*x509.Certificate, 
 	}
 	// A file without a passphrase is encrypted with the empty one.
 	b, err := openPKCS12(file, nil)
-	if errors.Is(err, ErrPassphrase) {
+	if errors.Is(err, errPassphrase) {
 		b, err = withPassphrase(passphrase, func(secret []byte) (bundle, error) { return openPKCS12(file, secret) })
 	}
 	switch {
@@ -73,7 +73,7 @@ func openPKCS12(file value, secret []byte) (bundle, error) {
 		return bundle{keys: []any{key}, certificates: append([]*x509.Certificate{first}, others...)}, nil
 	}
 	if errors.Is(err, pkcs12.ErrIncorrectPassword) {
-		return bundle{}, ErrPassphrase
+		return bundle{}, errPassphrase
 	}
 	safes, _, err := parseValue(file.at(1, 1, 0).octets())
 	if err != nil {
@@ -107,7 +107,7 @@ func openSafe(safe value, secret []byte) (bags value, err error) {
 		if bags, rest, err := parseValue(plain); err == nil && len(rest) == 0 && bags.tag == tagSequence {
 			return bags, nil
 		}
-		return value{}, ErrPassphrase
+		return value{}, errPassphrase
 	}
 	return value{}, errCipher
 }

@@ -11,8 +11,8 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"vcard/internal/evidence"
 	"vcard/internal/tpmcmd"
-	"vcard/tpmbackend"
 )
 
 const (
@@ -50,7 +50,7 @@ var needs = []struct {
 
 // tpm reports whether the TPM answers.
 func (e *examination) tpm() bool {
-	facts, err := tpmbackend.Inspect(e.Card.Backend())
+	facts, err := e.Card.Evidence().Inspect()
 	if err != nil {
 		e.unreachable(err)
 		return false
@@ -121,7 +121,7 @@ func (e *examination) revision(revision int) {
 	e.ok("revision", "%s", text)
 }
 
-func (e *examination) commands(facts tpmbackend.Facts) {
+func (e *examination) commands(facts evidence.Facts) {
 	before := len(e.findings)
 	for _, need := range needs {
 		var missing []string
@@ -143,7 +143,7 @@ func (e *examination) commands(facts tpmbackend.Facts) {
 	}
 }
 
-func (e *examination) hierarchy(facts tpmbackend.Facts) {
+func (e *examination) hierarchy(facts evidence.Facts) {
 	switch {
 	case facts.OwnerDisabled:
 		e.fail("owner", "the TPM's storage hierarchy is turned off", "turn it on in the firmware's menu; do not clear the TPM")
@@ -155,7 +155,7 @@ func (e *examination) hierarchy(facts tpmbackend.Facts) {
 	}
 }
 
-func (e *examination) lockout(facts tpmbackend.Facts) {
+func (e *examination) lockout(facts evidence.Facts) {
 	if !facts.InLockout {
 		e.ok("lockout", "the TPM is not in dictionary-attack lockout")
 		return

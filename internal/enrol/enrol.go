@@ -25,7 +25,7 @@ type enrolment struct {
 
 // Begin shows the invitation and the TPM to the issuer, and returns the request with the issuer's part filled in.
 // Nothing is left in the TPM or spent at the issuer. Make the card with card.Create, then make it final with Renew.
-func Begin(ctx context.Context, invitation protocol.Invitation, attester *tpmbackend.Attester, request card.Request) (card.Request, error) {
+func Begin(ctx context.Context, invitation protocol.Invitation, attester evidence.Attester, request card.Request) (card.Request, error) {
 	plan, err := request.Plan()
 	if err != nil {
 		return request, err
@@ -57,7 +57,7 @@ func Begin(ctx context.Context, invitation protocol.Invitation, attester *tpmbac
 }
 
 // introduce offers each of the TPM's endorsement keys in turn, since an issuer may trust the root of only one.
-func (e *enrolment) introduce(ctx context.Context, attester *tpmbackend.Attester, request protocol.BeginRequest) error {
+func (e *enrolment) introduce(ctx context.Context, attester evidence.Attester, request protocol.BeginRequest) error {
 	var first error
 	for identity, err := range attester.Identities() {
 		if err == nil {
@@ -72,7 +72,7 @@ func (e *enrolment) introduce(ctx context.Context, attester *tpmbackend.Attester
 			}
 		}
 		// A missing password is the one cause that the holder can mend.
-		if first == nil || errors.Is(err, tpmbackend.ErrEndorsementAuth) {
+		if first == nil || errors.Is(err, evidence.ErrEndorsementAuth) {
 			first = err
 		}
 	}
@@ -142,7 +142,7 @@ func (e *enrolment) certify(ctx context.Context, draft card.Draft) (issued card.
 }
 
 func (e *enrolment) gather(draft card.Draft) (proof evidence.Card, err error) {
-	witness := draft.TPM.Witness(e.ak, evidence.Enrolment.Qualify(e.offer.Nonce))
+	witness := draft.TPM.Evidence(evidence.Permit{}).Witness(e.ak, evidence.Enrolment.Qualify(e.offer.Nonce))
 	if proof.Indexes, err = witness.Indexes(draft.PINs); err != nil {
 		return proof, err
 	}

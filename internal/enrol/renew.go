@@ -67,7 +67,7 @@ func fetchRenewal(ctx context.Context, c *card.Card, r *record) (*protocol.Renew
 	}
 	renewal, err := withNonce(ctx, r, issuer.Serial, func(client *protocol.Client, nonce []byte) (_ *protocol.Renewal, err error) {
 		request.Nonce = nonce
-		if request.Quote, err = c.TPM().Witness(r.AK, evidence.Renewal.Qualify(nonce)).Quote(nil); err != nil {
+		if request.Quote, err = c.Evidence().Witness(r.AK, evidence.Renewal.Qualify(nonce)).Quote(nil); err != nil {
 			return nil, fmt.Errorf("asking the TPM for its clock: %w", err)
 		}
 		return client.Renew(ctx, request)

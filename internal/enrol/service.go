@@ -44,7 +44,7 @@ func NewServiceKey(ctx context.Context, c *card.Card, spec iso7816.KeySpec, logi
 	}
 	issued, err := withNonce(ctx, r, request.Serial, func(client *protocol.Client, nonce []byte) (_ *protocol.Issued, err error) {
 		request.Nonce = nonce
-		if request.Key, err = c.TPM().Witness(r.AK, evidence.ServiceKey.Qualify(nonce)).Key(key); err != nil {
+		if request.Key, err = c.Evidence().Witness(r.AK, evidence.ServiceKey.Qualify(nonce)).Key(key); err != nil {
 			return nil, fmt.Errorf("attesting the key: %w", err)
 		}
 		return client.ServiceKey(ctx, request)

@@ -54,7 +54,7 @@ func Check(c *card.Card, now time.Time) (Standing, error) {
 	if r.Licence.Epoch != 0 {
 		s.Platform = UnknownPlatform
 	}
-	clock, pcrs, err := c.TPM().Readings(approvedPCRs(r.Licence))
+	clock, pcrs, err := c.Evidence().Readings(approvedPCRs(r.Licence))
 	if err != nil && !errors.Is(err, evidence.ErrEmptyBank) {
 		s.Unread = err
 		return s, nil

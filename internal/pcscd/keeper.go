@@ -72,7 +72,7 @@ func (k *keeper) run(dir string) (err error) {
 	if err := errors.Join(isolate(dir), raiseLoopback()); err != nil {
 		return err
 	}
-	for slot := range Slots {
+	for slot := range slotCount {
 		if err := offerSlot(slot); err != nil {
 			return err
 		}

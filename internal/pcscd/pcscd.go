@@ -21,8 +21,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Slots is the number of vpcd's slots.
-const Slots = 2
+// slotCount is the number of vpcd's slots.
+const slotCount = 2
 
 // longestTempDir leaves room for our names within the 108 bytes of a socket's path.
 const longestTempDir = 60

@@ -36,7 +36,7 @@ func TestBothSlotsSurviveARestart(t *testing.T) {
 	defer remove()
 	defer func() { check(t, daemon.Close()) }()
 	inserted := make(chan struct{}, 100)
-	for slot := range Slots {
+	for slot := range slotCount {
 		reader := vpcd.NewReader(Connector(daemon.Slot(slot)), func(state vpcd.State, _ error) {
 			if state == vpcd.Inserted {
 				inserted <- struct{}{}

@@ -138,7 +138,7 @@ func (c *Client) post(ctx context.Context, route string, message any) (status in
 	response, err := c.http.Do(request)
 	if err == nil {
 		defer func() { _ = response.Body.Close() }()
-		body, err = io.ReadAll(io.LimitReader(response.Body, MaxResponse+1))
+		body, err = io.ReadAll(io.LimitReader(response.Body, maxResponse+1))
 	}
 	if wrapped, ok := errors.AsType[*url.Error](err); ok {
 		err = wrapped.Err
@@ -155,8 +155,8 @@ func (c *Client) post(ctx context.Context, route string, message any) (status in
 }
 
 func decodeResponse[Response any](status int, body []byte) (*Response, error) {
-	if len(body) > MaxResponse {
-		return nil, fmt.Errorf("the issuer's answer has more than %d bytes", MaxResponse)
+	if len(body) > maxResponse {
+		return nil, fmt.Errorf("the issuer's answer has more than %d bytes", maxResponse)
 	}
 	if status == http.StatusOK {
 		response := new(Response)

@@ -101,7 +101,7 @@ func TestAnswers(t *testing.T) {
 		{502, "<html>", "HTTP 502", ""},
 		{307, "", "HTTP 307", ""},
 		{200, "<html>", "cannot read", ""},
-		{200, strings.Repeat(" ", MaxResponse) + "{}", "more than", ""},
+		{200, strings.Repeat(" ", maxResponse) + "{}", "more than", ""},
 	} {
 		client := clientOf(t, identity, identity.Leaf, func(w http.ResponseWriter, r *http.Request) {
 			if r.URL.Path != RouteRenew {

@@ -30,7 +30,7 @@ const (
 // The limits.
 const (
 	MaxRequest  = 64 << 10
-	MaxResponse = 1 << 20
+	maxResponse = 1 << 20
 	// MaxAwaiting bounds RenewRequest.Awaiting.
 	MaxAwaiting = 32
 	// SessionLife is the time from Begin to Finish, in which the holder chooses PINs and the TPM makes keys.

@@ -26,12 +26,12 @@ type machine struct {
 	t        *testing.T
 	config   tpmbackend.Config
 	ak       []byte
-	identity tpmbackend.Identity
+	identity evidence.Candidate
 }
 
 func (i *issuer) newMachine(t *testing.T) *machine {
 	m := &machine{t: t, config: tpmbackend.Config{Open: tpmtest.Swtpm(t).Open}}
-	attester := must(tpmbackend.NewAttester(m.config, nil))
+	attester := must(m.config.Evidence(evidence.Permit{}).NewAttester(nil))
 	m.ak = attester.Key()
 	for identity, err := range attester.Identities() {
 		m.identity = must(identity, err)
@@ -54,7 +54,7 @@ func (m *machine) extend(pcr int) issuerdb.Approval {
 		Digests:   tpm2.TPMLDigestValues{Digests: []tpm2.TPMTHA{{HashAlg: tpm2.TPMAlgSHA256, Digest: random(32)}}},
 	}.Execute(tpm))
 	check(m.t, tpm.Close())
-	pcrs := must(tpmbackend.ReadPCRs(m.config, []int{pcr}))
+	pcrs := must(m.config.Evidence(evidence.Permit{}).ReadPCRs([]int{pcr}))
 	return issuerdb.Approval{PCRs: pcrs.Numbers(), Digest: pcrs.Digest()}
 }
 
@@ -87,7 +87,7 @@ func (m *machine) begin(r *replica, request protocol.BeginRequest) *draft {
 	defer d.release()
 	plan.Auth.Licensed, plan.Sign.Licensed = true, true
 	d.auth, d.sign = must(d.tpm.GenerateKey(plan.Auth)), must(d.tpm.GenerateKey(plan.Sign))
-	witness := d.tpm.Witness(m.ak, evidence.Enrolment.Qualify(offer.Nonce))
+	witness := d.tpm.Evidence(evidence.Permit{}).Witness(m.ak, evidence.Enrolment.Qualify(offer.Nonce))
 	d.evidence.Card = evidence.Card{
 		Indexes: must(witness.Indexes(plan.PINs)), Auth: must(witness.Key(d.auth)), Sign: must(witness.Key(d.sign)),
 		Quote: must(witness.Quote(offer.PCRs)),
@@ -122,7 +122,7 @@ func (d *draft) attest(r *replica) protocol.FinishRequest {
 func (d *draft) renew(r *replica, awaiting ...*iso7816.Key) (*protocol.Renewal, error) {
 	defer d.release()
 	request := protocol.RenewRequest{Serial: d.offer.Issuer.Serial, Nonce: must(r.Nonce(d.t.Context(), d.offer.Issuer.Serial))}
-	request.Quote = must(d.tpm.Witness(d.ak, evidence.Renewal.Qualify(request.Nonce)).Quote(nil))
+	request.Quote = must(d.tpm.Evidence(evidence.Permit{}).Witness(d.ak, evidence.Renewal.Qualify(request.Nonce)).Quote(nil))
 	for _, key := range awaiting {
 		request.Awaiting = append(request.Awaiting, protocol.KeyID(key.Public))
 	}
@@ -147,7 +147,7 @@ func (d *draft) serviceRequest(r *replica) protocol.ServiceKeyRequest {
 	d.tpm.SetLicence(&licence)
 	key := must(d.tpm.GenerateKey(iso7816.KeySpec{Type: iso7816.P256, Usage: iso7816.UsageSign, PIN: d.auth.PIN, Licensed: true}))
 	request := protocol.ServiceKeyRequest{Serial: d.offer.Issuer.Serial, Type: key.Type, Nonce: must(r.Nonce(d.t.Context(), d.offer.Issuer.Serial))}
-	request.Key = must(d.tpm.Witness(d.ak, evidence.ServiceKey.Qualify(request.Nonce)).Key(key))
+	request.Key = must(d.tpm.Evidence(evidence.Permit{}).Witness(d.ak, evidence.ServiceKey.Qualify(request.Nonce)).Key(key))
 	request.Request = d.csr(key, must(asn1.Marshal(protocol.Pseudonym(key.Public).ToRDNSequence())))
 	return request
 }

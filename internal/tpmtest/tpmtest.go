@@ -25,9 +25,8 @@ type TPM struct {
 	StateDir string
 	// Restart is a power cut and a boot. It also brings back a killed swtpm.
 	Restart func()
-	// Kill ends swtpm without warning, and Signal sends it a signal. The simulator has neither.
-	Kill   func()
-	Signal func(os.Signal)
+	// Kill ends swtpm without warning. The simulator has no Kill.
+	Kill func()
 }
 
 // Each runs a test on the built-in simulator and on swtpm, which follow different revisions of the specification.
@@ -70,7 +69,6 @@ func Swtpm(t testing.TB, options ...Option) *TPM {
 		option(t, tpm.StateDir)
 	}
 	var running *exec.Cmd
-	tpm.Signal = func(signal os.Signal) { check(t, running.Process.Signal(signal)) }
 	tpm.Kill = func() {
 		if running != nil {
 			_ = running.Process.Kill()

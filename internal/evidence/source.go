@@ -1,0 +1,63 @@
+package evidence
+
+import (
+	"errors"
+	"iter"
+
+	"vcard/iso7816"
+)
+
+// ErrEndorsementAuth is the refusal of the endorsement hierarchy's password, which only enrolment needs.
+var ErrEndorsementAuth = errors.New("the TPM's endorsement password is missing or wrong")
+
+// Permit is what package tpmbackend asks for before it gives out a TPM or a CardTPM.
+// No other module can name it, which keeps these interfaces out of that package's API.
+type Permit struct{ _ sealed }
+
+type sealed struct{}
+
+// TPM is what a TPM tells without a card.
+type TPM interface {
+	// Inspect only reads, and authorises nothing.
+	Inspect() (Facts, error)
+	// ReadPCRs returns values of the SHA-256 bank.
+	ReadPCRs(numbers []int) (PCRs, error)
+	// NewAttester makes an attestation key under the storage key that a new card will get.
+	NewAttester(endorsementAuth []byte) (Attester, error)
+}
+
+// Attester shows an issuer that a new attestation key is in a genuine TPM, before the card is made.
+// It holds nothing in the TPM between calls.
+type Attester interface {
+	// Key returns the wrapped attestation key.
+	Key() []byte
+	// Identities yields an identity, or why there is none, for each EK certificate in the TPM.
+	// If there is no certificate at all, it yields the standard RSA EK without one.
+	Identities() iter.Seq2[Candidate, error]
+}
+
+// Candidate is an identity with the means to prove it.
+type Candidate struct {
+	Identity
+	// Activate opens a challenge that was made for this identity.
+	Activate func(Challenge) (secret []byte, err error)
+}
+
+// CardTPM is what a TPM tells of one card.
+type CardTPM interface {
+	// Readings returns what a licence is held against: the TPM's clock in milliseconds, and these PCRs.
+	// The clock is good even if the PCRs are not.
+	Readings(numbers []int) (clock uint64, pcrs PCRs, err error)
+	// Witness takes the key from Attester.Key, and the qualifying data that each statement is to repeat.
+	Witness(ak, qualifying []byte) Witness
+}
+
+// Witness has the TPM sign statements about a card, for its issuer. It needs no PIN.
+type Witness interface {
+	// Key certifies that the TPM holds a key.
+	Key(*iso7816.Key) (Key, error)
+	// Indexes describes the indexes of these PINs, with their limits where the TPM can certify them. It needs the owner's password.
+	Indexes([]iso7816.PIN) ([]Index, error)
+	// Quote signs the TPM's clock and these PCRs, which may be none.
+	Quote(pcrs []int) (Quote, error)
+}
