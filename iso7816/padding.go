@@ -1,7 +1,6 @@
 package iso7816
 
 import (
-	"bytes"
 	"crypto"
 	"crypto/rand"
 	"crypto/rsa"
@@ -10,29 +9,17 @@ import (
 	_ "crypto/sha512"
 	"crypto/subtle"
 	"crypto/x509"
-	"crypto/x509/pkix"
-	"encoding/asn1"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"math/big"
 	"slices"
 
 	"vcard/apdu"
+	"vcard/internal/pkcs1"
 )
 
-// The standard library pads only for keys that it holds itself, so the encodings of RFC 8017 are here.
-
-// pkcs1Overhead is 00, the block type, at least eight bytes of padding, and 00.
-const pkcs1Overhead = 11
-
-var hashIdentifiers = map[crypto.Hash]asn1.ObjectIdentifier{
-	crypto.MD5:    {1, 2, 840, 113549, 2, 5},
-	crypto.SHA1:   {1, 3, 14, 3, 2, 26},
-	crypto.SHA224: {2, 16, 840, 1, 101, 3, 4, 2, 4},
-	crypto.SHA256: {2, 16, 840, 1, 101, 3, 4, 2, 1},
-	crypto.SHA384: {2, 16, 840, 1, 101, 3, 4, 2, 2},
-	crypto.SHA512: {2, 16, 840, 1, 101, 3, 4, 2, 3},
-}
+// The standard library pads only for keys that it holds itself, so the encodings of RFC 8017 are our own.
 
 // signatureBlock returns what an RSA key is applied to in order to sign the input.
 func signatureBlock(algorithm Algorithm, key *Key, input []byte) ([]byte, error) {
@@ -65,26 +52,15 @@ func checkBlock(key *Key, block []byte) error {
 	return nil
 }
 
-// padPKCS1 is EMSA-PKCS1-v1_5. Without a hash, the input is the DigestInfo.
 func padPKCS1(hash crypto.Hash, input []byte, size int) ([]byte, error) {
-	if hash != 0 {
-		identifier, known := hashIdentifiers[hash]
-		if !known {
-			return nil, fmt.Errorf("%w: PKCS #1 with %v", ErrUnsupported, hash)
-		}
-		var err error
-		input, err = asn1.Marshal(struct {
-			Algorithm pkix.AlgorithmIdentifier
-			Digest    []byte
-		}{pkix.AlgorithmIdentifier{Algorithm: identifier, Parameters: asn1.NullRawValue}, input})
-		if err != nil {
-			return nil, err
-		}
+	block, err := pkcs1.Pad(hash, input, size)
+	switch {
+	case errors.Is(err, pkcs1.ErrHash):
+		return nil, fmt.Errorf("%w: PKCS #1 with %v", ErrUnsupported, hash)
+	case errors.Is(err, pkcs1.ErrTooLong):
+		return nil, fmt.Errorf("%w: the key signs at most %d bytes", apdu.WrongLength, size-pkcs1.Overhead)
 	}
-	if len(input) > size-pkcs1Overhead {
-		return nil, fmt.Errorf("%w: the key signs at most %d bytes", apdu.WrongLength, size-pkcs1Overhead)
-	}
-	return slices.Concat([]byte{0, 1}, bytes.Repeat([]byte{0xFF}, size-len(input)-3), []byte{0}, input), nil
+	return block, err
 }
 
 // padPSS is EMSA-PSS for a modulus of exactly size bytes, with MGF1 and a salt as long as the digest.
@@ -119,7 +95,7 @@ func unpadPKCS1(block []byte) ([]byte, error) {
 		searching &^= isZero
 	}
 	valid := subtle.ConstantTimeByteEq(block[0], 0) & subtle.ConstantTimeByteEq(block[1], 2) &
-		subtle.ConstantTimeLessOrEq(pkcs1Overhead, start)
+		subtle.ConstantTimeLessOrEq(pkcs1.Overhead, start)
 	if valid == 0 {
 		return nil, apdu.WrongData
 	}

@@ -10,6 +10,7 @@ import (
 	"io"
 	"math/big"
 
+	"vcard/internal/pkcs1"
 	"vcard/iso7816"
 )
 
@@ -49,4 +50,18 @@ func (s *Signer) Sign(_ io.Reader, digest []byte, options crypto.SignerOpts) ([]
 	}
 	half := len(pair) / 2
 	return asn1.Marshal([]*big.Int{new(big.Int).SetBytes(pair[:half]), new(big.Int).SetBytes(pair[half:])})
+}
+
+func padPKCS1(digest []byte, options crypto.SignerOpts, size int) ([]byte, error) {
+	if _, pss := options.(*rsa.PSSOptions); pss {
+		return nil, fmt.Errorf("RSA-PSS: %w", iso7816.ErrUnsupported)
+	}
+	hash := options.HashFunc()
+	if hash != crypto.SHA256 && hash != crypto.SHA384 && hash != crypto.SHA512 {
+		return nil, fmt.Errorf("RSA with %v: %w", hash, iso7816.ErrUnsupported)
+	}
+	if len(digest) != hash.Size() {
+		return nil, fmt.Errorf("%d bytes are no %v digest: %w", len(digest), hash, iso7816.ErrBadData)
+	}
+	return pkcs1.Pad(hash, digest, size)
 }
