@@ -2,21 +2,13 @@ package apdu
 
 import (
 	"bytes"
-	"encoding/hex"
 	"errors"
 	"reflect"
 	"strings"
 	"testing"
-)
 
-func fromHex(t testing.TB, text string) []byte {
-	t.Helper()
-	raw, err := hex.DecodeString(strings.ReplaceAll(text, " ", ""))
-	if err != nil {
-		t.Fatal(err)
-	}
-	return raw
-}
+	"vcard/internal/must"
+)
 
 // commandCases are the bodies of ISO/IEC 7816-3, after the header 00 B0 01 02.
 var commandCases = []struct {
@@ -39,10 +31,10 @@ var commandCases = []struct {
 func TestCommandCases(t *testing.T) {
 	for _, c := range commandCases {
 		t.Run(c.name, func(t *testing.T) {
-			raw := fromHex(t, "00B00102"+c.body)
+			raw := must.Hex(t, "00B00102"+c.body)
 			want := Command{INS: 0xB0, P1: 1, P2: 2, Ne: c.ne, Extended: c.extended}
 			if c.data != "" {
-				want.Data = fromHex(t, c.data)
+				want.Data = must.Hex(t, c.data)
 			}
 			got, err := ParseCommand(raw)
 			if err != nil || !reflect.DeepEqual(got, want) || got.WantsAll() != c.wantsAll {
@@ -60,7 +52,7 @@ func TestMalformedCommands(t *testing.T) {
 		"", "00B000", "00B00000 02AA", "00B00000 01AA0000", "00B00000 0000", "00B00000 000000AA",
 		"00B00000 0000000100", "00B00000 000002AA", "00B00000 000001AA00", "00B00000 000001AA000000",
 	} {
-		if command, err := ParseCommand(fromHex(t, text)); !errors.Is(err, WrongLength) {
+		if command, err := ParseCommand(must.Hex(t, text)); !errors.Is(err, WrongLength) {
 			t.Errorf("%s: got %+v, %v", text, command, err)
 		}
 	}
@@ -68,7 +60,7 @@ func TestMalformedCommands(t *testing.T) {
 
 func TestLongCommandsTurnExtended(t *testing.T) {
 	raw, err := Command{Data: make([]byte, 256), Ne: 1}.Bytes()
-	if want := fromHex(t, "00000000 000100"+strings.Repeat("00", 256)+"0001"); err != nil || !bytes.Equal(raw, want) {
+	if want := must.Hex(t, "00000000 000100"+strings.Repeat("00", 256)+"0001"); err != nil || !bytes.Equal(raw, want) {
 		t.Errorf("got %X, %v", raw, err)
 	}
 	for _, command := range []Command{{Data: make([]byte, 65536)}, {Ne: 65537}, {Ne: -1}} {
@@ -79,7 +71,7 @@ func TestLongCommandsTurnExtended(t *testing.T) {
 }
 
 func TestResponse(t *testing.T) {
-	raw := fromHex(t, "0102 6282")
+	raw := must.Hex(t, "0102 6282")
 	response, err := ParseResponse(raw)
 	if err != nil || response.Status != EndOfFile || !bytes.Equal(response.Data, raw[:2]) || !bytes.Equal(response.Bytes(), raw) {
 		t.Errorf("got %+v, %v", response, err)
@@ -107,7 +99,7 @@ func TestStatusWords(t *testing.T) {
 
 func FuzzParseCommand(f *testing.F) {
 	for _, c := range commandCases {
-		f.Add(fromHex(f, "00B00102"+c.body))
+		f.Add(must.Hex(f, "00B00102"+c.body))
 	}
 	f.Fuzz(func(t *testing.T, raw []byte) {
 		command, err := ParseCommand(raw)

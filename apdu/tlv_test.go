@@ -5,6 +5,8 @@ import (
 	"errors"
 	"reflect"
 	"testing"
+
+	"vcard/internal/must"
 )
 
 func TestTLVHeaders(t *testing.T) {
@@ -18,7 +20,7 @@ func TestTLVHeaders(t *testing.T) {
 	} {
 		value := bytes.Repeat([]byte{7}, c.length)
 		encoded := TLV(c.tag, value[:c.length/2], value[c.length/2:])
-		if !bytes.Equal(encoded, append(fromHex(t, c.header), value...)) {
+		if !bytes.Equal(encoded, append(must.Hex(t, c.header), value...)) {
 			t.Errorf("%s: got %.8X", c.header, encoded)
 		}
 		if objects, err := ParseTLV(encoded); err != nil || !reflect.DeepEqual(objects, Objects{{c.tag, value}}) {
@@ -28,7 +30,7 @@ func TestTLVHeaders(t *testing.T) {
 }
 
 func TestTemplateWithPaddingAndLooseLengths(t *testing.T) {
-	objects, err := ParseTemplate(0x62, fromHex(t, "62 810A 00 80 8101 AA FF 80 01 BB 00 FF"))
+	objects, err := ParseTemplate(0x62, must.Hex(t, "62 810A 00 80 8101 AA FF 80 01 BB 00 FF"))
 	if value, found := objects.Find(0x80); err != nil || len(objects) != 2 || !found || !bytes.Equal(value, []byte{0xAA}) {
 		t.Errorf("got %X, %v", objects, err)
 	}
@@ -36,7 +38,7 @@ func TestTemplateWithPaddingAndLooseLengths(t *testing.T) {
 		t.Error("found a tag that is not there")
 	}
 	for _, text := range []string{"", "6F00", "6200 6200", "6201 80", "62"} {
-		if _, err := ParseTemplate(0x62, fromHex(t, text)); !errors.Is(err, WrongData) {
+		if _, err := ParseTemplate(0x62, must.Hex(t, text)); !errors.Is(err, WrongData) {
 			t.Errorf("%s: got %v", text, err)
 		}
 	}
@@ -44,14 +46,14 @@ func TestTemplateWithPaddingAndLooseLengths(t *testing.T) {
 
 func TestMalformedTLV(t *testing.T) {
 	for _, text := range []string{"80", "7F", "7F81", "7F818101 00", "80 02 AA", "80 80 0000", "80 82 01", "80 84 FFFFFFFF", "80 85 0000000000"} {
-		if objects, err := ParseTLV(fromHex(t, text)); !errors.Is(err, WrongData) {
+		if objects, err := ParseTLV(must.Hex(t, text)); !errors.Is(err, WrongData) {
 			t.Errorf("%s: got %X, %v", text, objects, err)
 		}
 	}
 }
 
 func FuzzParseTLV(f *testing.F) {
-	f.Add(fromHex(f, "7F49 8103 8601AA 00 BF8101 00"))
+	f.Add(must.Hex(f, "7F49 8103 8601AA 00 BF8101 00"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		objects, err := ParseTLV(data)
 		if err != nil {

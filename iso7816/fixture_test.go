@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"vcard/apdu"
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
 	"vcard/tpmbackend"
@@ -83,8 +84,8 @@ func newFixtureOn(t testing.TB, tpm *tpmtest.TPM) *fixture {
 	}
 	backend, err := tpmbackend.Create(tpmbackend.Config{Open: tpm.Open},
 		tpmbackend.Spec{PINs: pins, Values: map[byte][]byte{userPIN: []byte("1234"), pukPIN: []byte("9999")}})
-	must(t, err)
-	t.Cleanup(func() { must(t, backend.Close()) })
+	must.Succeed(t, err)
+	t.Cleanup(func() { must.Succeed(t, backend.Close()) })
 
 	f := &fixture{TB: t, backend: &spy{Backend: backend}}
 	f.config = iso7816.Config{
@@ -139,10 +140,10 @@ func (f *fixture) addKeyFile(id uint16, keyType iso7816.KeyType) *iso7816.File {
 func (f *fixture) addKey(id uint16, keyType iso7816.KeyType, usage iso7816.Usage) crypto.PublicKey {
 	f.Helper()
 	key, err := f.backend.GenerateKey(iso7816.KeySpec{Type: keyType, Usage: usage, PIN: userPIN})
-	must(f, err)
+	must.Succeed(f, err)
 	f.addKeyFile(id, keyType).Key = key
 	public, err := x509.ParsePKIXPublicKey(key.Public)
-	must(f, err)
+	must.Succeed(f, err)
 	return public
 }
 
@@ -153,9 +154,9 @@ func (f *fixture) send(command apdu.Command, want apdu.Status) []byte {
 		f.card = iso7816.New(f.config)
 	}
 	raw, err := command.Bytes()
-	must(f, err)
+	must.Succeed(f, err)
 	response, err := apdu.ParseResponse(f.card.Transmit(raw))
-	must(f, err)
+	must.Succeed(f, err)
 	if response.Status != want {
 		f.Fatalf("%X: got %v, want %v", command.Header(), response.Status, want)
 	}
@@ -165,9 +166,9 @@ func (f *fixture) send(command apdu.Command, want apdu.Status) []byte {
 func (f *fixture) expect(text string, want apdu.Status) []byte {
 	f.Helper()
 	raw, err := hex.DecodeString(strings.ReplaceAll(text, " ", ""))
-	must(f, err)
+	must.Succeed(f, err)
 	command, err := apdu.ParseCommand(raw)
-	must(f, err)
+	must.Succeed(f, err)
 	return f.send(command, want)
 }
 
@@ -197,7 +198,7 @@ func (f *fixture) decipher(input []byte, want apdu.Status) []byte {
 func (f *fixture) snapshot() string {
 	f.Helper()
 	encoded, err := json.Marshal(f.config.Image)
-	must(f, err)
+	must.Succeed(f, err)
 	return string(encoded)
 }
 
@@ -207,12 +208,5 @@ func (f *fixture) checkWiped() {
 		if len(bytes.Trim(secret, "\x00")) > 0 {
 			f.Errorf("secret %d of %d was not wiped", i+1, len(f.backend.secrets))
 		}
-	}
-}
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
 	}
 }

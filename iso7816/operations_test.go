@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"vcard/apdu"
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
 )
@@ -58,14 +59,14 @@ func TestECDHKeepsLeadingZeros(t *testing.T) {
 		t.Run(string(curve), func(t *testing.T) {
 			f := newFixture(t)
 			public, err := f.addKey(1, curve, anyUsage).(*ecdsa.PublicKey).ECDH()
-			must(t, err)
+			must.Succeed(t, err)
 			var point, want []byte
 			for want == nil || want[0] != 0 {
 				peer, err := public.Curve().GenerateKey(rand.Reader)
-				must(t, err)
+				must.Succeed(t, err)
 				point = peer.PublicKey().Bytes()
 				want, err = peer.ECDH(public)
-				must(t, err)
+				must.Succeed(t, err)
 			}
 			f.run(verifyPIN)
 			f.choose(0xB8, 1, iso7816.ECDH, 0)
@@ -88,16 +89,16 @@ func testRSA(t *testing.T, f *fixture, keyType iso7816.KeyType) {
 	for _, hash := range hashes {
 		digest := digestOf(hash)
 		f.choose(0xB6, 1, iso7816.PKCS1, hash)
-		must(t, rsa.VerifyPKCS1v15(public, hash, digest, f.sign(digest, apdu.OK)))
+		must.Succeed(t, rsa.VerifyPKCS1v15(public, hash, digest, f.sign(digest, apdu.OK)))
 		f.choose(0xB6, 1, iso7816.PSS, hash)
-		must(t, rsa.VerifyPSS(public, hash, digest, f.sign(digest, apdu.OK), &rsa.PSSOptions{SaltLength: hash.Size()}))
+		must.Succeed(t, rsa.VerifyPSS(public, hash, digest, f.sign(digest, apdu.OK), &rsa.PSSOptions{SaltLength: hash.Size()}))
 		f.sign(digest[1:], apdu.WrongLength)
 	}
 	f.choose(0xB6, 1, iso7816.PKCS1, crypto.MD5)
-	must(t, rsa.VerifyPKCS1v15(public, crypto.MD5, digestOf(crypto.MD5), f.sign(digestOf(crypto.MD5), apdu.OK)))
+	must.Succeed(t, rsa.VerifyPKCS1v15(public, crypto.MD5, digestOf(crypto.MD5), f.sign(digestOf(crypto.MD5), apdu.OK)))
 	longest := bytes.Repeat([]byte{7}, public.Size()-11)
 	f.choose(0xB6, 1, iso7816.PKCS1, 0)
-	must(t, rsa.VerifyPKCS1v15(public, 0, longest, f.sign(longest, apdu.OK)))
+	must.Succeed(t, rsa.VerifyPKCS1v15(public, 0, longest, f.sign(longest, apdu.OK)))
 
 	// The raw result is a small number, so nearly all of it is leading zeros.
 	small := big.NewInt(0x1234)
@@ -113,7 +114,7 @@ func testRSA(t *testing.T, f *fixture, keyType iso7816.KeyType) {
 	f.decipher(block, apdu.WrongData)
 	for _, message := range [][]byte{{}, {0, 0, 1}, longest} {
 		ciphertext, err := rsa.EncryptPKCS1v15(rand.Reader, public, message) //nolint:staticcheck // the scheme under test
-		must(t, err)
+		must.Succeed(t, err)
 		if got := f.decipher(ciphertext, apdu.OK); !bytes.Equal(got, message) {
 			t.Errorf("got %X, want %X", got, message)
 		}
@@ -135,7 +136,7 @@ func TestRSAKeysKeepToTheirUsage(t *testing.T) {
 
 func TestLoadedRSAKey(t *testing.T) {
 	private, err := rsa.GenerateKey(rand.Reader, 2048)
-	must(t, err)
+	must.Succeed(t, err)
 	f := newFixture(t)
 	file := f.addKeyFile(1, iso7816.RSA2048)
 	load := func(part iso7816.KeyPart, number *big.Int, want apdu.Status) {
@@ -179,7 +180,7 @@ func TestLoadedRSAKey(t *testing.T) {
 	}
 	f.choose(0xB6, 1, iso7816.PKCS1, crypto.SHA256)
 	digest := digestOf(crypto.SHA256)
-	must(t, rsa.VerifyPKCS1v15(&private.PublicKey, crypto.SHA256, digest, f.sign(digest, apdu.OK)))
+	must.Succeed(t, rsa.VerifyPKCS1v15(&private.PublicKey, crypto.SHA256, digest, f.sign(digest, apdu.OK)))
 }
 
 func TestLoadedScalarMayBeShort(t *testing.T) {

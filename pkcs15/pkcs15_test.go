@@ -2,13 +2,12 @@ package pkcs15_test
 
 import (
 	"bytes"
-	"encoding/hex"
 	"errors"
 	"reflect"
 	"slices"
-	"strings"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/pkcs15"
 )
 
@@ -31,15 +30,6 @@ var (
 
 	parsers = []parser{parseApplication, parseDirectory, parseTokenInfo, parsePIN, parseKey, parseCertificate, parseData}
 )
-
-func unhex(t testing.TB, text string) []byte {
-	t.Helper()
-	data, err := hex.DecodeString(strings.Join(strings.Fields(text), ""))
-	if err != nil {
-		t.Fatal(err)
-	}
-	return data
-}
 
 // The encodings are worked out from the ASN.1 module of PKCS #15 v1.1.
 var examples = []struct {
@@ -91,7 +81,7 @@ var examples = []struct {
 func TestEncodings(t *testing.T) {
 	for _, example := range examples {
 		t.Run(example.name, func(t *testing.T) {
-			der := unhex(t, example.der)
+			der := must.Hex(t, example.der)
 			if got := example.value.Marshal(); !bytes.Equal(got, der) {
 				t.Errorf("encoded as\n%X, want\n%X", got, der)
 			}
@@ -112,7 +102,7 @@ func TestEncodings(t *testing.T) {
 
 func TestAttributesThatWeLackArePassedOver(t *testing.T) {
 	// With access rules, native, a reference without its sign byte, and a subject.
-	record := unhex(t, "302C 3005 0C016B 3000  300D 040102 03020520 010100 020182  A006 30043102 3000 A10C 300A 300404024B02 02020800")
+	record := must.Hex(t, "302C 3005 0C016B 3000  300D 040102 03020520 010100 020182  A006 30043102 3000 A10C 300A 300404024B02 02020800")
 	want := pkcs15.Key{Object: pkcs15.Object{Label: "k"}, ID: []byte{2}, Usage: pkcs15.Sign, Reference: 0x82, Bits: 2048, Path: pkcs15.Path{0x4B02}}
 	if got, err := pkcs15.ParseKey(record); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, %v", got, err)
@@ -125,7 +115,7 @@ const (
 )
 
 func TestUnknownRecordsAreRefusedAndSalvaged(t *testing.T) {
-	gost, part := unhex(t, gostKey), unhex(t, partOfAFile)
+	gost, part := must.Hex(t, gostKey), must.Hex(t, partOfAFile)
 	if _, err := pkcs15.ParseKey(gost); err == nil {
 		t.Error("a GOST key passed for RSA or EC")
 	}
@@ -150,9 +140,9 @@ func TestBrokenUTF8IsNeverWritten(t *testing.T) {
 
 func addExamples(f *testing.F) {
 	for _, example := range examples {
-		f.Add(unhex(f, example.der))
+		f.Add(must.Hex(f, example.der))
 	}
-	f.Add(unhex(f, gostKey+partOfAFile+"0000"))
+	f.Add(must.Hex(f, gostKey+partOfAFile+"0000"))
 }
 
 func FuzzParse(f *testing.F) {

@@ -202,10 +202,7 @@ func TestEndorsementPassword(t *testing.T) {
 	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
 		f := newFactory(t, tpm)
 		f.store(eccEKCertificate, f.certify(tpm2.ECCEKTemplate))
-		tpm.With(t, func(conn transport.TPM) {
-			_, err := tpm2.HierarchyChangeAuth{AuthHandle: tpm2.TPMRHEndorsement, NewAuth: tpm2.TPM2BAuth{Buffer: []byte("endorse me")}}.Execute(conn)
-			succeed(t, err)
-		})
+		tpm.SetEndorsementPassword(t, "endorse me")
 		config := tpmbackend.Config{Open: tpm.Through(func(_ tpm2.TPMCC, command []byte, conn transport.TPM) ([]byte, error) {
 			if bytes.Contains(command, []byte("endorse me")) {
 				t.Error("the password crossed the bus")

@@ -3,14 +3,12 @@ package tpmbackend_test
 import (
 	"crypto/ecdsa"
 	"crypto/sha256"
-	"encoding/binary"
 	"testing"
 	"time"
 
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
-	"vcard/internal/tpmcmd"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
 	"vcard/tpmbackend"
@@ -54,21 +52,7 @@ func (c issuedCard) approval(epoch uint64, extensions int) policy.Approval {
 	return approval
 }
 
-func extendPCR(t *testing.T, tpm transport.TPM) {
-	_, err := tpm2.PCRExtend{
-		PCRHandle: tpm2.TPMHandle(boundPCR),
-		Digests:   tpm2.TPMLDigestValues{Digests: []tpm2.TPMTHA{{HashAlg: tpm2.TPMAlgSHA256, Digest: digest[:]}}},
-	}.Execute(tpm)
-	succeed(t, err)
-}
-
-func setClock(tpm transport.TPM, clock uint64) error {
-	_, err := tpmcmd.Command{
-		Code: tpm2.TPMCCClockSet, Handles: []tpm2.NamedHandle{{Handle: tpm2.TPMRHOwner}},
-		Sessions: []tpm2.Session{tpm2.PasswordAuth(nil)}, Parameters: binary.BigEndian.AppendUint64(nil, clock),
-	}.Execute(tpm)
-	return err
-}
+func extendPCR(t *testing.T, tpm transport.TPM) { tpmtest.ExtendPCR(t, tpm, boundPCR, digest[:]) }
 
 // signUnder presents a licence and the right PIN.
 func (o *owner) signUnder(issuer policy.Issuer, licence *policy.Licence, approval policy.Approval) error {
@@ -89,9 +73,9 @@ func TestTPMRefusesAnIssuedKeyWithoutAValidLicence(t *testing.T) {
 			licence := c.licence(anHour, 0)
 			succeed(t, o.signUnder(c.issuer, licence, none))
 
-			succeed(t, setClock(o, anHour))
+			succeed(t, tpmtest.SetClock(o, anHour))
 			o.isRefused("past the deadline", o.signUnder(c.issuer, licence, none), tpm2.TPMRCPolicy)
-			o.isRefused("turning the clock back", setClock(o, 0), tpm2.TPMRCValue)
+			o.isRefused("turning the clock back", tpmtest.SetClock(o, 0), tpm2.TPMRCValue)
 			licence.Deadline *= 2
 			o.isRefused("an edited deadline", o.signUnder(c.issuer, licence, none), tpm2.TPMRCSignature)
 
@@ -192,7 +176,7 @@ func TestLicenceRefusalsSayWhyAndKeepTheLogin(t *testing.T) {
 
 		c.SetLicence(c.licence(anHour, 1, c.approval(1, 2)))
 		c.signs(c.key, login)
-		succeed(t, setClock(bus, anHour))
+		succeed(t, tpmtest.SetClock(bus, anHour))
 		c.refusesToSign(c.key, login, tpmbackend.ErrLicenceExpired)
 
 		dated := c.licence(2*anHour, 0)

@@ -10,14 +10,9 @@ import (
 	"sync"
 	"testing"
 	"time"
-)
 
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+	"vcard/internal/must"
+)
 
 // insert keeps a card in a reader until remove is called or the test ends.
 func insert(t *testing.T, reader *Reader, card Card) (remove func()) {
@@ -43,7 +38,7 @@ func poll(conn net.Conn) error {
 
 func loopback(t *testing.T) net.Listener {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
+	must.Succeed(t, err)
 	t.Cleanup(func() { _ = listener.Close() })
 	return listener
 }
@@ -62,9 +57,9 @@ func TestCardOutlastsTheReader(t *testing.T) {
 	remove := insert(t, NewReader(connect, func(State, error) {}), &card)
 	for range 3 {
 		conn, err := vpcd.Accept()
-		check(t, err)
-		check(t, poll(conn))
-		check(t, conn.Close())
+		must.Succeed(t, err)
+		must.Succeed(t, poll(conn))
+		must.Succeed(t, conn.Close())
 	}
 	remove()
 	if want := strings.Repeat("reset atr reset ", 3); !strings.HasPrefix(card.history()+" ", want) {
@@ -78,8 +73,8 @@ func TestCardStaysOutLongEnoughToBeMissed(t *testing.T) {
 	reader := NewReader(Dial(vpcd.Addr().String()), func(State, error) {})
 	remove := insert(t, reader, new(echoCard))
 	conn, err := vpcd.Accept()
-	check(t, err)
-	check(t, poll(conn))
+	must.Succeed(t, err)
+	must.Succeed(t, poll(conn))
 	go func() {
 		_, _ = io.Copy(io.Discard, conn)
 		_ = conn.Close()
@@ -89,18 +84,18 @@ func TestCardStaysOutLongEnoughToBeMissed(t *testing.T) {
 
 	insert(t, reader, new(echoCard))
 	again, err := vpcd.Accept()
-	check(t, err)
+	must.Succeed(t, err)
 	if absence := time.Since(removed); absence < 400*time.Millisecond {
 		t.Errorf("the card was back after %v, within one of pcscd's polls", absence)
 	}
-	check(t, again.Close())
+	must.Succeed(t, again.Close())
 }
 
 func TestListenTakesOneReaderAtATime(t *testing.T) {
 	t.Parallel()
 	listener, err := Listen("127.0.0.1:0", func(err error) { t.Error(err) })
-	check(t, err)
-	defer func() { check(t, listener.Close()) }()
+	must.Succeed(t, err)
+	defer func() { must.Succeed(t, listener.Close()) }()
 	var card echoCard
 	insert(t, NewReader(listener.Accept, func(State, error) {}), &card)
 
@@ -108,7 +103,7 @@ func TestListenTakesOneReaderAtATime(t *testing.T) {
 	connect := func() net.Conn {
 		for range 100 {
 			conn, err := net.Dial("tcp", listener.socket.Addr().String())
-			check(t, err)
+			must.Succeed(t, err)
 			if poll(conn) == nil {
 				return conn
 			}
@@ -119,28 +114,28 @@ func TestListenTakesOneReaderAtATime(t *testing.T) {
 	}
 	first := connect()
 	second, err := net.Dial("tcp", listener.socket.Addr().String())
-	check(t, err)
+	must.Succeed(t, err)
 	if err := poll(second); err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Errorf("a second reader got %v, want a hang-up", err)
 	}
-	check(t, errors.Join(second.Close(), poll(first), first.Close()))
+	must.Succeed(t, errors.Join(second.Close(), poll(first), first.Close()))
 	third := connect()
 	if want := "reset atr atr reset reset atr"; card.history() != want {
 		t.Errorf("card saw %q, want %q", card.history(), want)
 	}
-	check(t, third.Close())
+	must.Succeed(t, third.Close())
 }
 
 func TestListenRefusesOtherUsers(t *testing.T) {
 	t.Parallel()
 	refusals := make(chan error, 1)
 	listener, err := listen("127.0.0.1:0", []int{os.Geteuid() + 1}, func(err error) { refusals <- err })
-	check(t, err)
-	defer func() { check(t, listener.Close()) }()
+	must.Succeed(t, err)
+	defer func() { must.Succeed(t, listener.Close()) }()
 	var card echoCard
 	insert(t, NewReader(listener.Accept, func(State, error) {}), &card)
 	conn, err := net.Dial("tcp", listener.socket.Addr().String())
-	check(t, err)
+	must.Succeed(t, err)
 	defer func() { _ = conn.Close() }()
 	if poll(conn) == nil || card.history() != "" {
 		t.Fatalf("the card saw %q", card.history())

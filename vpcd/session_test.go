@@ -3,7 +3,6 @@ package vpcd
 import (
 	"bytes"
 	"context"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +10,8 @@ import (
 	"sync"
 	"testing"
 	"testing/iotest"
+
+	"vcard/internal/must"
 )
 
 // echoCard answers a command with the same bytes, and notes what is done to it.
@@ -39,15 +40,6 @@ func (c *echoCard) Transmit(command []byte) []byte {
 	return bytes.Clone(command)
 }
 
-func unhex(t testing.TB, text string) []byte {
-	t.Helper()
-	raw, err := hex.DecodeString(strings.ReplaceAll(text, " ", ""))
-	if err != nil {
-		t.Fatal(err)
-	}
-	return raw
-}
-
 func TestSession(t *testing.T) {
 	for _, test := range []struct{ name, in, out, calls string }{
 		{"a poll ends no login", "000104 000104", "00023B00 00023B00", "atr atr"},
@@ -66,11 +58,11 @@ func TestSession(t *testing.T) {
 				var card echoCard
 				var out bytes.Buffer
 				s := session{card: &card, onInserted: func() { card.note("inserted") }}
-				err := s.run(t.Context(), wrap(bytes.NewReader(unhex(t, test.in))), &out)
+				err := s.run(t.Context(), wrap(bytes.NewReader(must.Hex(t, test.in))), &out)
 				if !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
 					t.Errorf("ended with %v", err)
 				}
-				if !bytes.Equal(out.Bytes(), unhex(t, test.out)) {
+				if !bytes.Equal(out.Bytes(), must.Hex(t, test.out)) {
 					t.Errorf("sent %X, want %s", out.Bytes(), test.out)
 				}
 				if want := "reset " + test.calls + " reset"; card.history() != want {
@@ -108,7 +100,7 @@ func TestRemovedCardDoesNotAnswer(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
 	var out bytes.Buffer
-	err := (&session{card: new(echoCard)}).run(ctx, bytes.NewReader(unhex(t, "000104")), &out)
+	err := (&session{card: new(echoCard)}).run(ctx, bytes.NewReader(must.Hex(t, "000104")), &out)
 	if !errors.Is(err, context.Canceled) || out.Len() > 0 {
 		t.Errorf("sent %X and ended with %v", out.Bytes(), err)
 	}
@@ -123,8 +115,8 @@ func TestOversizedResponseIsNotCutShort(t *testing.T) {
 
 // FuzzSession checks that each whole frame but a power event gets exactly one answer, which the reader waits for.
 func FuzzSession(f *testing.F) {
-	f.Add(unhex(f, "000104 000101 000104 0004 00A40000 000100"))
-	f.Add(unhex(f, "0000 0001FF FFFF00"))
+	f.Add(must.Hex(f, "000104 000101 000104 0004 00A40000 000100"))
+	f.Add(must.Hex(f, "0000 0001FF FFFF00"))
 	f.Fuzz(func(t *testing.T, stream []byte) {
 		var want []byte
 		for rest := stream; len(rest) >= 2; {

@@ -10,21 +10,23 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"vcard/internal/must"
 )
 
 func socketPair(t *testing.T) (ours, theirs *net.TCPConn) {
 	listener := loopback(t)
 	dialled, err := net.Dial("tcp", listener.Addr().String())
-	check(t, err)
+	must.Succeed(t, err)
 	accepted, err := listener.Accept()
-	check(t, err)
+	must.Succeed(t, err)
 	t.Cleanup(func() { _, _ = dialled.Close(), accepted.Close() })
 	return dialled.(*net.TCPConn), accepted.(*net.TCPConn)
 }
 
 func TestSocketCarriesMoreThanItsBuffersHold(t *testing.T) {
 	ours, theirs := socketPair(t)
-	check(t, ours.SetWriteBuffer(1<<16))
+	must.Succeed(t, ours.SetWriteBuffer(1<<16))
 	sent := make([]byte, 8<<20)
 	_, _ = rand.Read(sent)
 	written := make(chan error, 1)
@@ -33,7 +35,7 @@ func TestSocketCarriesMoreThanItsBuffersHold(t *testing.T) {
 		written <- errors.Join(err, ours.CloseWrite())
 	}()
 	received, err := io.ReadAll(tuned(theirs))
-	check(t, errors.Join(err, <-written))
+	must.Succeed(t, errors.Join(err, <-written))
 	if !bytes.Equal(received, sent) {
 		t.Errorf("got %d bytes that differ from the %d sent", len(received), len(sent))
 	}
@@ -42,11 +44,11 @@ func TestSocketCarriesMoreThanItsBuffersHold(t *testing.T) {
 func TestSocketReportsDeadlinesAndResets(t *testing.T) {
 	ours, theirs := socketPair(t)
 	stream, buffer := tuned(ours), make([]byte, 1)
-	check(t, ours.SetDeadline(time.Now().Add(10*time.Millisecond)))
+	must.Succeed(t, ours.SetDeadline(time.Now().Add(10*time.Millisecond)))
 	if _, err := stream.Read(buffer); !errors.Is(err, os.ErrDeadlineExceeded) {
 		t.Errorf("reading past the deadline: %v", err)
 	}
-	check(t, errors.Join(ours.SetDeadline(time.Time{}), theirs.SetLinger(0), theirs.Close()))
+	must.Succeed(t, errors.Join(ours.SetDeadline(time.Time{}), theirs.SetLinger(0), theirs.Close()))
 	if _, err := stream.Read(buffer); !errors.Is(err, syscall.ECONNRESET) {
 		t.Errorf("reading after a reset: %v", err)
 	}

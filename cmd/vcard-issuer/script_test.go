@@ -4,11 +4,9 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -36,7 +34,7 @@ func TestScripts(t *testing.T) {
 		testscript.Run(t, testscript.Params{
 			Dir: dir, RequireExplicitExec: true,
 			Cmds: map[string]func(*testscript.TestScript, bool, []string){
-				"swtpm": startSwtpm, "capture": capture, "mode": expectMode, "await": awaitServer, "utf16": saveUTF16,
+				"swtpm": startSwtpm, "capture": rig.Capture, "mode": expectMode, "await": awaitServer, "utf16": saveUTF16,
 			},
 			Setup: func(env *testscript.Env) error {
 				test := env.T().(testing.TB)
@@ -44,7 +42,7 @@ func TestScripts(t *testing.T) {
 				env.Vars = append(env.Vars,
 					"PATH="+bin+":"+env.Getenv("PATH"), "VCARD_ISSUER_DIR="+env.WorkDir+"/issuer", "VCARD_DIR="+env.WorkDir+"/card",
 					"VCARD_TPM=unix:"+env.WorkDir+"/no-tpm", "VCARD_PIN=123456", "VCARD_PUK=12345678",
-					"ADDRESS="+freeAddress(test), "SECOND="+freeAddress(test), "DATABASE=--database="+database(test))
+					"ADDRESS="+rig.FreeAddress(test), "SECOND="+rig.FreeAddress(test), "DATABASE=--database="+database(test))
 				if err := os.CopyFS(env.WorkDir+"/v1", os.DirFS("testdata/v1")); err != nil {
 					return err
 				}
@@ -59,28 +57,9 @@ func TestScripts(t *testing.T) {
 	t.Run("postgres", func(t *testing.T) { run(t, "testdata/both", dbtest.Postgres) })
 }
 
-// freeAddress picks a loopback address of its own, since on 127.0.0.1 another test could take the port meanwhile.
-func freeAddress(t testing.TB) string {
-	listener, err := net.Listen("tcp", fmt.Sprintf("127.%d.%d.1:0", 1+rand.N(250), rand.N(250)))
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer func() { _ = listener.Close() }()
-	return listener.Addr().String()
-}
-
 // swtpm: starts a TPM without an EK certificate, for vcard.
 func startSwtpm(ts *testscript.TestScript, _ bool, _ []string) {
 	ts.Setenv("VCARD_TPM", tpmtest.Swtpm(ts.Value("test").(testing.TB)).Address)
-}
-
-// capture VARIABLE FILE REGEXP: sets a variable to the expression's first group.
-func capture(ts *testscript.TestScript, _ bool, args []string) {
-	match := regexp.MustCompile("(?m)" + args[2]).FindStringSubmatch(ts.ReadFile(args[1]))
-	if match == nil {
-		ts.Fatalf("%s has no match for %s", args[1], args[2])
-	}
-	ts.Setenv(args[0], match[1])
 }
 
 // mode OCTAL FILE...: checks permissions.

@@ -1,16 +1,13 @@
 package main
 
 import (
-	"errors"
-	"regexp"
 	"syscall"
 	"testing"
 
-	"github.com/google/go-tpm/tpm2"
-	"github.com/google/go-tpm/tpm2/transport"
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"vcard/internal/tpmtest"
+	"vcard/test/rig"
 )
 
 func TestMain(m *testing.M) {
@@ -36,32 +33,13 @@ func TestScripts(t *testing.T) {
 			"other-tpm": func(ts *testscript.TestScript, _ bool, _ []string) {
 				ts.Setenv("OTHER_TPM", tpmtest.Swtpm(ts.Value("test").(testing.TB)).Address)
 			},
-			"set-owner-password": onTPM(func(tpm transport.TPM, args []string) error {
-				_, err := tpm2.HierarchyChangeAuth{AuthHandle: tpm2.TPMRHOwner, NewAuth: tpm2.TPM2BAuth{Buffer: []byte(args[0])}}.Execute(tpm)
-				return err
-			}),
-			"clear-tpm": onTPM(func(tpm transport.TPM, _ []string) error {
-				_, err := tpm2.Clear{AuthHandle: tpm2.AuthHandle{Handle: tpm2.TPMRHLockout, Auth: tpm2.PasswordAuth(nil)}}.Execute(tpm)
-				return err
-			}),
-			"capture": capture,
+			"set-owner-password": func(ts *testscript.TestScript, _ bool, args []string) {
+				ts.Value("tpm").(*tpmtest.TPM).SetOwnerPassword(ts.Value("test").(testing.TB), args[0])
+			},
+			"clear-tpm": func(ts *testscript.TestScript, _ bool, _ []string) {
+				ts.Value("tpm").(*tpmtest.TPM).Clear(ts.Value("test").(testing.TB))
+			},
+			"capture": rig.Capture,
 		},
 	})
-}
-
-func onTPM(act func(tpm transport.TPM, args []string) error) func(*testscript.TestScript, bool, []string) {
-	return func(ts *testscript.TestScript, _ bool, args []string) {
-		tpm, err := ts.Value("tpm").(*tpmtest.TPM).Open()
-		ts.Check(err)
-		ts.Check(errors.Join(act(tpm, args), tpm.Close()))
-	}
-}
-
-// capture NAME PATTERN sets a variable to the pattern's group in the last stdout.
-func capture(ts *testscript.TestScript, _ bool, args []string) {
-	match := regexp.MustCompile(args[1]).FindStringSubmatch(ts.ReadFile("stdout"))
-	if match == nil {
-		ts.Fatalf("no match for %s", args[1])
-	}
-	ts.Setenv(args[0], match[1])
 }

@@ -14,29 +14,23 @@ import (
 	"testing"
 	"time"
 
+	"vcard/internal/must"
 	"vcard/profile"
 )
 
 var today = time.Date(2030, 5, 17, 13, 14, 15, 0, time.UTC)
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func newKey() crypto.Signer { return must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)) }
+func newKey() crypto.Signer { return must.Get(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)) }
 
 func newCA() *BuiltIn {
 	key := newKey()
-	return &BuiltIn{Certificate: must(NewRoot("TEST CA", key, today)), Key: key, CRLURL: "http://issuer.example/crl"}
+	return &BuiltIn{Certificate: must.Get(NewRoot("TEST CA", key, today)), Key: key, CRLURL: "http://issuer.example/crl"}
 }
 
 // newRequest's CSR asks for a host name, which no CA of ours may grant.
 func newRequest(purpose profile.Purpose, key crypto.Signer) Request {
 	template := &x509.CertificateRequest{Subject: pkix.Name{CommonName: "Ada TEST", Country: []string{"EE"}}, DNSNames: []string{"bank.example"}}
-	request := Request{Purpose: purpose, CSR: must(x509.ParseCertificateRequest(must(x509.CreateCertificateRequest(rand.Reader, template, key))))}
+	request := Request{Purpose: purpose, CSR: must.Get(x509.ParseCertificateRequest(must.Get(x509.CreateCertificateRequest(rand.Reader, template, key))))}
 	request.NotBefore, request.NotAfter = Validity(purpose, today, 365)
 	return request
 }
@@ -53,7 +47,7 @@ func TestIssue(t *testing.T) {
 		{profile.Authentication, newKey(), false, x509.KeyUsageDigitalSignature, "digitalSignature\nextendedKeyUsage = clientAuth\n"},
 		{profile.Authentication, newKey(), true, x509.KeyUsageDigitalSignature | x509.KeyUsageKeyAgreement, "digitalSignature, keyAgreement\n"},
 		{
-			profile.Authentication, must(rsa.GenerateKey(rand.Reader, 2048)), true,
+			profile.Authentication, must.Get(rsa.GenerateKey(rand.Reader, 2048)), true,
 			x509.KeyUsageDigitalSignature | x509.KeyUsageKeyEncipherment, "digitalSignature, keyEncipherment\n",
 		},
 		{profile.NonRepudiation, newKey(), false, x509.KeyUsageContentCommitment, "critical, nonRepudiation\n"},
@@ -61,13 +55,13 @@ func TestIssue(t *testing.T) {
 	} {
 		request := newRequest(c.purpose, c.key)
 		request.CanDecrypt = c.canDecrypt
-		got := must(authority.Issue(request))[0]
+		got := must.Get(authority.Issue(request))[0]
 		isForLogin := slices.Equal(got.ExtKeyUsage, []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth})
 		if got.KeyUsage != c.usage || isForLogin == (c.purpose == profile.NonRepudiation) || len(got.DNSNames) > 0 ||
 			!slices.Equal(got.CRLDistributionPoints, []string{authority.CRLURL}) {
 			t.Errorf("%s: got usage %b, %v and names %v", c.purpose, got.KeyUsage, got.ExtKeyUsage, got.DNSNames)
 		}
-		if text := must(request.Extensions()); !strings.Contains(text, c.words) {
+		if text := must.Get(request.Extensions()); !strings.Contains(text, c.words) {
 			t.Errorf("%s: an external CA is asked for %q", c.purpose, text)
 		}
 		if _, err := (External{Roots: []*x509.Certificate{authority.Certificate}}).Accept(request, got, nil, today); err != nil {
@@ -79,7 +73,7 @@ func TestIssue(t *testing.T) {
 func TestCertificateEndsWithItsCA(t *testing.T) {
 	authority, request := newCA(), newRequest(profile.Authentication, newKey())
 	request.NotAfter = today.AddDate(100, 0, 0)
-	if got := must(authority.Issue(request))[0].NotAfter; !got.Equal(authority.Certificate.NotAfter) {
+	if got := must.Get(authority.Issue(request))[0].NotAfter; !got.Equal(authority.Certificate.NotAfter) {
 		t.Errorf("it ends on %v", got)
 	}
 	request.NotBefore = today.AddDate(99, 0, 0)
@@ -143,7 +137,7 @@ func TestAcceptRefuses(t *testing.T) {
 			Subject: request.CSR.Subject, NotBefore: request.NotBefore, NotAfter: request.NotAfter, KeyUsage: x509.KeyUsageDigitalSignature,
 		}}
 		c.alter(a)
-		certificate := must(x509.ParseCertificate(must(x509.CreateCertificate(rand.Reader, &a.Certificate, a.signer.Certificate, a.key, a.signer.Key))))
+		certificate := must.Get(x509.ParseCertificate(must.Get(x509.CreateCertificate(rand.Reader, &a.Certificate, a.signer.Certificate, a.key, a.signer.Key))))
 		_, err := external.Accept(request, certificate, []*x509.Certificate{a.signer.Certificate}, today)
 		if (err == nil) != (c.words == "") || err != nil && !strings.Contains(err.Error(), c.words) {
 			t.Errorf("got %v, want %q", err, c.words)

@@ -15,6 +15,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/must"
 	"vcard/internal/store"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
@@ -23,13 +24,6 @@ import (
 )
 
 var values = map[byte][]byte{1: []byte("1234"), 3: []byte("12345678")}
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func newConfig(t *testing.T) Config {
 	t.Parallel()
@@ -43,8 +37,8 @@ func create(ctx context.Context, config Config) error {
 func open(t *testing.T, config Config) *Card {
 	t.Helper()
 	c, err := Open(config)
-	check(t, err)
-	t.Cleanup(func() { check(t, c.Close()) })
+	must.Succeed(t, err)
+	t.Cleanup(func() { must.Succeed(t, c.Close()) })
 	return c
 }
 
@@ -60,7 +54,7 @@ func destroy(config Config) error {
 func expectIndexes(t *testing.T, config Config, want int) {
 	t.Helper()
 	handles, err := tpmbackend.Indexes(config.Backend())
-	check(t, err)
+	must.Succeed(t, err)
 	if len(handles) != want {
 		t.Fatalf("the TPM has indexes %x, want %d", handles, want)
 	}
@@ -97,12 +91,12 @@ func TestFailedCreateLeavesNothing(t *testing.T) {
 			if err != nil && !strings.Contains(err.Error(), "the change is made") {
 				t.Fatalf("made a card, and said: %v", err)
 			}
-			check(t, destroy(config))
+			must.Succeed(t, destroy(config))
 		} else if !errors.Is(err, syscall.ENOSPC) {
 			t.Fatalf("made no card, and said: %v", err)
 		}
 		expectIndexes(t, config, 0)
-		check(t, os.RemoveAll(config.Dir))
+		must.Succeed(t, os.RemoveAll(config.Dir))
 	})
 }
 
@@ -112,15 +106,15 @@ func TestNextCreateFreesWhatACrashLeft(t *testing.T) {
 	eachFileFault(t, config, true, func(faulty Config) {
 		_ = create(t.Context(), faulty)
 		left, err := tpmbackend.Indexes(config.Backend())
-		check(t, err)
+		must.Succeed(t, err)
 		if err := create(t.Context(), config); !errors.Is(err, store.ErrExists) {
-			check(t, err)
+			must.Succeed(t, err)
 			strays += len(left)
 		}
 		expectIndexes(t, config, 2)
 		c := open(t, config)
 		_, err = c.Backend().Verify(1, values[1])
-		check(t, errors.Join(err, c.Close(), destroy(config), os.RemoveAll(config.Dir)))
+		must.Succeed(t, errors.Join(err, c.Close(), destroy(config), os.RemoveAll(config.Dir)))
 	})
 	if strays == 0 {
 		t.Error("no crash left an index, so none was shown to be freed")
@@ -130,10 +124,10 @@ func TestNextCreateFreesWhatACrashLeft(t *testing.T) {
 func TestDestroyCanBeRunAgain(t *testing.T) {
 	config := newConfig(t)
 	eachFileFault(t, config, true, func(faulty Config) {
-		check(t, create(t.Context(), config))
+		must.Succeed(t, create(t.Context(), config))
 		_ = destroy(faulty)
 		if err := destroy(config); !errors.Is(err, store.ErrNoCard) {
-			check(t, err)
+			must.Succeed(t, err)
 		}
 		expectIndexes(t, config, 0)
 	})
@@ -141,7 +135,7 @@ func TestDestroyCanBeRunAgain(t *testing.T) {
 
 func TestDestroyTakesOnlyTheCardThatWasMeant(t *testing.T) {
 	config := newConfig(t)
-	check(t, create(t.Context(), config))
+	must.Succeed(t, create(t.Context(), config))
 	if err := Destroy(config, []byte("another")); !errors.Is(err, ErrReplaced) {
 		t.Errorf("got %v", err)
 	}
@@ -172,7 +166,7 @@ func TestInterruptedCreateLeavesNothing(t *testing.T) {
 func transmit(t *testing.T, live *Live, command, wantStatus string) {
 	t.Helper()
 	raw, err := hex.DecodeString(command)
-	check(t, err)
+	must.Succeed(t, err)
 	if response := fmt.Sprintf("%X", live.Transmit(raw)); !strings.HasSuffix(response, wantStatus) {
 		t.Fatalf("%s: got %s, want %s", command, response, wantStatus)
 	}
@@ -185,9 +179,9 @@ const (
 
 func newLive(t *testing.T, config Config) *Live {
 	t.Helper()
-	check(t, create(t.Context(), config))
+	must.Succeed(t, create(t.Context(), config))
 	live, err := open(t, config).Live(nil)
-	check(t, err)
+	must.Succeed(t, err)
 	return live
 }
 
@@ -200,10 +194,10 @@ func TestLiveNeverUndoesAnotherWrite(t *testing.T) {
 		image.Changes = changes
 		return &image
 	}
-	check(t, live.save(changed(100)))
-	check(t, live.Refresh())
+	must.Succeed(t, live.save(changed(100)))
+	must.Succeed(t, live.Refresh())
 
-	check(t, other.Update(func(record *store.Record) error { record.Image.Changes = 200; return nil }))
+	must.Succeed(t, other.Update(func(record *store.Record) error { record.Image.Changes = 200; return nil }))
 	if err := live.save(changed(101)); !errors.Is(err, ErrChanged) {
 		t.Errorf("save got %v", err)
 	}
@@ -222,8 +216,8 @@ func TestNewEnrolmentKeepsTheLogin(t *testing.T) {
 	serving.ApplyEnrolment = func(c *Card) error { applied = append(applied, string(c.Enrolment())); return nil }
 	live := newLive(t, serving)
 	transmit(t, live, verifyPIN, "9000")
-	check(t, open(t, config).Update(func(record *store.Record) error { record.Enrolment = json.RawMessage(`1`); return nil }))
-	check(t, errors.Join(live.Refresh(), live.Refresh()))
+	must.Succeed(t, open(t, config).Update(func(record *store.Record) error { record.Enrolment = json.RawMessage(`1`); return nil }))
+	must.Succeed(t, errors.Join(live.Refresh(), live.Refresh()))
 	transmit(t, live, askLogin, "9000")
 	if got := strings.Join(applied, ","); got != ",1" {
 		t.Errorf("applied %q", got)
@@ -233,7 +227,7 @@ func TestNewEnrolmentKeepsTheLogin(t *testing.T) {
 func TestOpenCardLeavesItsSuccessorAlone(t *testing.T) {
 	config := newConfig(t)
 	live := newLive(t, config)
-	check(t, errors.Join(destroy(config), create(t.Context(), config)))
+	must.Succeed(t, errors.Join(destroy(config), create(t.Context(), config)))
 	for range 2 {
 		if err := live.Refresh(); !errors.Is(err, ErrReplaced) {
 			t.Errorf("refresh got %v", err)
@@ -250,7 +244,7 @@ func TestReadingAndRightPINsWriteNothing(t *testing.T) {
 	config.InterceptFiles = func(operation, _ string) error { operations = append(operations, operation); return nil }
 	live := newLive(t, config)
 	operations = nil
-	check(t, live.Refresh())
+	must.Succeed(t, live.Refresh())
 	transmit(t, live, verifyPIN, "9000")
 	if got := slices.Compact(operations); !slices.Equal(got, []string{"stat"}) {
 		t.Errorf("did %v", got)

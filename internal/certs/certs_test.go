@@ -12,17 +12,11 @@ import (
 	"time"
 
 	"vcard/internal/certs"
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
 	"vcard/tpmbackend"
 )
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func TestCertificatesAndRequestsVerify(t *testing.T) {
 	backend, err := tpmbackend.Create(tpmbackend.Config{Open: tpmtest.Swtpm(t).Open}, tpmbackend.Spec{
@@ -32,10 +26,10 @@ func TestCertificatesAndRequestsVerify(t *testing.T) {
 		},
 		Values: map[byte][]byte{1: []byte("1234"), 2: []byte("5678")},
 	})
-	check(t, err)
-	defer func() { check(t, backend.Close()) }()
+	must.Succeed(t, err)
+	defer func() { must.Succeed(t, backend.Close()) }()
 	login, err := backend.Verify(1, []byte("1234"))
-	check(t, err)
+	must.Succeed(t, err)
 
 	const both = iso7816.UsageSign | iso7816.UsageDecrypt
 	for _, c := range []struct {
@@ -49,30 +43,30 @@ func TestCertificatesAndRequestsVerify(t *testing.T) {
 		{iso7816.RSA2048, both, x509.KeyUsageDigitalSignature | x509.KeyUsageKeyEncipherment},
 	} {
 		key, err := backend.GenerateKey(iso7816.KeySpec{Type: c.keyType, Usage: c.usage, PIN: 1})
-		check(t, err)
+		must.Succeed(t, err)
 		signer, err := certs.NewSigner(backend, key, login)
-		check(t, err)
+		must.Succeed(t, err)
 		nonRepudiation := c.want == x509.KeyUsageContentCommitment
 		certificate, err := certs.SelfSign(signer, pkix.Name{CommonName: "TEST"}, nonRepudiation, time.Now())
-		check(t, err)
-		check(t, certificate.CheckSignature(certificate.SignatureAlgorithm, certificate.RawTBSCertificate, certificate.Signature))
+		must.Succeed(t, err)
+		must.Succeed(t, certificate.CheckSignature(certificate.SignatureAlgorithm, certificate.RawTBSCertificate, certificate.Signature))
 		if certificate.KeyUsage != c.want || certificate.IsCA || (len(certificate.ExtKeyUsage) == 0) != nonRepudiation {
 			t.Errorf("%s has the usages %v and %v", c.keyType, certificate.KeyUsage, certificate.ExtKeyUsage)
 		}
 
 		template, err := certs.Names{Subject: certificate.RawSubject, DNS: []string{"*.example.org"}}.Template()
-		check(t, err)
+		must.Succeed(t, err)
 		der, err := certs.Request(signer, template)
-		check(t, err)
+		must.Succeed(t, err)
 		request, err := x509.ParseCertificateRequest(der)
-		check(t, err)
-		check(t, request.CheckSignature())
+		must.Succeed(t, err)
+		must.Succeed(t, request.CheckSignature())
 
 		if public, ok := signer.Public().(*rsa.PublicKey); ok {
 			for _, hash := range []crypto.Hash{crypto.SHA384, crypto.SHA512} {
 				signature, err := signer.Sign(nil, make([]byte, hash.Size()), hash)
-				check(t, err)
-				check(t, rsa.VerifyPKCS1v15(public, hash, make([]byte, hash.Size()), signature))
+				must.Succeed(t, err)
+				must.Succeed(t, rsa.VerifyPKCS1v15(public, hash, make([]byte, hash.Size()), signature))
 			}
 			if _, err := signer.Sign(nil, make([]byte, 32), &rsa.PSSOptions{Hash: crypto.SHA256}); !errors.Is(err, iso7816.ErrUnsupported) {
 				t.Errorf("PSS: %v", err)
@@ -88,7 +82,7 @@ func parseSubject(t testing.TB, text string) (string, error) {
 	}
 	var name pkix.RDNSequence
 	_, err = asn1.Unmarshal(der, &name)
-	check(t, err)
+	must.Succeed(t, err)
 	return name.String(), nil
 }
 

@@ -14,14 +14,9 @@ import (
 	"unicode/utf8"
 
 	"golang.org/x/sys/unix"
-)
 
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+	"vcard/internal/must"
+)
 
 func newUI(ctx context.Context, env map[string]string) (*UI, *strings.Builder) {
 	stderr := new(strings.Builder)
@@ -94,14 +89,14 @@ type keyboard struct {
 
 func attachTerminal(t *testing.T, ui *UI) keyboard {
 	master, err := os.OpenFile("/dev/ptmx", os.O_RDWR|unix.O_NOCTTY, 0)
-	check(t, err)
-	check(t, unix.IoctlSetPointerInt(int(master.Fd()), unix.TIOCSPTLCK, 0))
+	must.Succeed(t, err)
+	must.Succeed(t, unix.IoctlSetPointerInt(int(master.Fd()), unix.TIOCSPTLCK, 0))
 	number, err := unix.IoctlGetUint32(int(master.Fd()), unix.TIOCGPTN)
-	check(t, err)
+	must.Succeed(t, err)
 	ui.terminal = fmt.Sprint("/dev/pts/", number)
 	held, err := os.OpenFile(ui.terminal, os.O_RDWR|unix.O_NOCTTY, 0)
-	check(t, err)
-	t.Cleanup(func() { check(t, errors.Join(held.Close(), master.Close())) })
+	must.Succeed(t, err)
+	t.Cleanup(func() { must.Succeed(t, errors.Join(held.Close(), master.Close())) })
 	return keyboard{master, bufio.NewReader(master)}
 }
 
@@ -166,7 +161,7 @@ func TestConfirm(t *testing.T) {
 	user := attachTerminal(t, ui)
 	for typed, want := range map[string]bool{"destroy": true, "y": false, "": false} {
 		_, err := fmt.Fprintln(user, typed)
-		check(t, err)
+		must.Succeed(t, err)
 		if err := ui.Confirm("destroy"); (err == nil) != want {
 			t.Errorf("typing %q gave %v", typed, err)
 		}

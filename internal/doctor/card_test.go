@@ -13,6 +13,7 @@ import (
 	"github.com/google/go-tpm/tpm2/transport"
 
 	"vcard/internal/card"
+	"vcard/internal/must"
 	"vcard/internal/tpmcmd"
 	"vcard/internal/tpmtest"
 )
@@ -62,13 +63,13 @@ func isHarmless(code tpm2.TPMCC, command []byte) bool {
 
 func guess(t *testing.T, config card.Config, times int) {
 	c, err := card.Open(config)
-	check(t, err)
+	must.Succeed(t, err)
 	for range times {
 		if _, err := c.Backend().Verify(c.Image().PINs[0].Reference, []byte("000000")); err == nil {
 			t.Fatal("a wrong PIN is taken")
 		}
 	}
-	check(t, c.Close())
+	must.Succeed(t, c.Close())
 }
 
 func highestIndex(config card.Config) (highest tpm2.TPMHandle) {
@@ -100,17 +101,19 @@ func TestCardInEachCondition(t *testing.T) {
 			p.tpm.With(t, func(conn transport.TPM) {
 				index := tpm2.NamedHandle{Handle: highestIndex(p.Card), Name: tpm2.TPM2BName{Buffer: []byte{0}}}
 				_, err := tpm2.NVUndefineSpace{AuthHandle: tpm2.TPMRHOwner, NVIndex: index}.Execute(conn)
-				check(t, err)
+				must.Succeed(t, err)
 			})
 		}, Failed, "card", "has been deleted"},
 		"evicted storage key": {func(t *testing.T, p *patient) {
 			key := tpm2.NamedHandle{Handle: p.tpm.Handles(t, tpm2.TPMHTPersistent)[0], Name: tpm2.TPM2BName{Buffer: []byte{0}}}
 			p.tpm.With(t, func(conn transport.TPM) {
 				_, err := tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: key, PersistentHandle: key.Handle}.Execute(conn)
-				check(t, err)
+				must.Succeed(t, err)
 			})
 		}, Failed, "card", "storage key is no longer"},
-		"truncated file": {func(t *testing.T, p *patient) { check(t, os.Truncate(filepath.Join(p.Card.Dir, "card.json"), 100)) },
+		"truncated file": {func(t *testing.T, p *patient) {
+			must.Succeed(t, os.Truncate(filepath.Join(p.Card.Dir, "card.json"), 100))
+		},
 			Failed, "card", "free no NV index"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -12,6 +12,7 @@ import (
 	"testing/fstest"
 
 	"vcard/internal/card"
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/profile/pkcs15card"
 )
@@ -78,7 +79,7 @@ func configFor(t *testing.T, changes files) Config {
 // fakePCSCD answers a greeting, or hangs up as pcscd does on a client that polkit refuses.
 func fakePCSCD(t *testing.T, admits bool) string {
 	listener, err := net.Listen("unix", "")
-	check(t, err)
+	must.Succeed(t, err)
 	t.Cleanup(func() { _ = listener.Close() })
 	go func() {
 		for {
@@ -105,12 +106,12 @@ func makeCard(t *testing.T, config card.Config) {
 	t.Helper()
 	request := card.Request{Profile: pkcs15card.Profile()}
 	plan, err := request.Plan()
-	check(t, err)
+	must.Succeed(t, err)
 	values := map[byte][]byte{}
 	for _, pin := range plan.PINs {
 		values[pin.Reference] = []byte("123456")
 	}
-	check(t, card.Create(t.Context(), config, request, values))
+	must.Succeed(t, card.Create(t.Context(), config, request, values))
 }
 
 type report []Finding
@@ -142,10 +143,3 @@ func (r report) String() (text string) {
 }
 
 func examine(t *testing.T, config Config) report { return Examine(t.Context(), config) }
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}

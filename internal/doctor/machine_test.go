@@ -7,6 +7,8 @@ import (
 	"os/exec"
 	"strings"
 	"testing"
+
+	"vcard/internal/must"
 )
 
 // examineMachine leaves out the TPM and the card.
@@ -19,7 +21,7 @@ func examineMachine(ctx context.Context, config Config) report {
 
 func TestShippedDropInPasses(t *testing.T) {
 	shipped, err := os.ReadFile("../../packaging/vcard/pcscd.conf")
-	check(t, err)
+	must.Succeed(t, err)
 	found := examineMachine(t.Context(), configFor(t, files{dropIn: string(shipped)}))
 	found.has(t, OK, "exposure", "confine")
 	found.isOKBut(t)

@@ -9,15 +9,9 @@ import (
 	"sync"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/vpcd"
 )
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 // numberedCard has its number as the one historical byte of its ATR.
 type numberedCard byte
@@ -29,12 +23,12 @@ func (numberedCard) Transmit([]byte) []byte { return []byte{0x6D, 0x00} }
 func TestBothSlotsSurviveARestart(t *testing.T) {
 	t.Parallel()
 	daemon, err := Start()
-	check(t, err)
+	must.Succeed(t, err)
 	ctx, remove := context.WithCancel(t.Context())
 	var cards sync.WaitGroup
 	defer cards.Wait()
 	defer remove()
-	defer func() { check(t, daemon.Close()) }()
+	defer func() { must.Succeed(t, daemon.Close()) }()
 	inserted := make(chan struct{}, 100)
 	for slot := range slotCount {
 		reader := vpcd.NewReader(Connector(daemon.Slot(slot)), func(state vpcd.State, _ error) {
@@ -54,28 +48,28 @@ func TestBothSlotsSurviveARestart(t *testing.T) {
 				t.Errorf("slot %d: %v: %s", slot, err, output)
 			}
 		}
-		check(t, daemon.Restart())
+		must.Succeed(t, daemon.Restart())
 	}
 }
 
 func TestDaemonHasItsOwnNamespacesAndLeavesNothing(t *testing.T) {
 	// Too long for a socket's address, so that Start has to choose another.
 	long := filepath.Join(t.TempDir(), strings.Repeat("long", 30))
-	check(t, os.Mkdir(long, 0o700))
+	must.Succeed(t, os.Mkdir(long, 0o700))
 	t.Setenv("TMPDIR", long)
 	daemon, err := Start()
-	check(t, err)
+	must.Succeed(t, err)
 	pid, err := os.ReadFile(filepath.Join(daemon.Dir(), "pcscd.pid"))
-	check(t, err)
+	must.Succeed(t, err)
 	process := "/proc/" + strings.Trim(string(pid), "\n\x00")
 	for _, namespace := range []string{"/ns/net", "/ns/mnt"} {
 		ours, err := os.Readlink("/proc/self" + namespace)
-		check(t, err)
+		must.Succeed(t, err)
 		if its, err := os.Readlink(process + namespace); err != nil || its == ours {
 			t.Errorf("pcscd is in %s: %v", its, err)
 		}
 	}
-	check(t, daemon.Close())
+	must.Succeed(t, daemon.Close())
 	for _, path := range []string{daemon.Dir(), process} {
 		if _, err := os.Stat(path); err == nil {
 			t.Errorf("%s is still there", path)

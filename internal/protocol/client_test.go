@@ -18,28 +18,23 @@ import (
 	"testing"
 	"time"
 	"unicode"
-)
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+	"vcard/internal/must"
+)
 
 // certify returns a chain that ends with the parent's, and is self-signed without one.
 func certify(t *testing.T, template x509.Certificate, parent *tls.Certificate) tls.Certificate {
 	t.Helper()
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	check(t, err)
+	must.Succeed(t, err)
 	if parent == nil {
 		parent = &tls.Certificate{Leaf: &template, PrivateKey: key}
 	}
 	template.NotAfter = time.Now().Add(time.Hour)
 	der, err := x509.CreateCertificate(rand.Reader, &template, parent.Leaf, key.Public(), parent.PrivateKey)
-	check(t, err)
+	must.Succeed(t, err)
 	leaf, err := x509.ParseCertificate(der)
-	check(t, err)
+	must.Succeed(t, err)
 	return tls.Certificate{Certificate: append([][]byte{der}, parent.Certificate...), PrivateKey: key, Leaf: leaf}
 }
 
@@ -50,7 +45,7 @@ func clientOf(t *testing.T, identity tls.Certificate, pinned *x509.Certificate, 
 	server.StartTLS()
 	t.Cleanup(server.Close)
 	client, err := NewClient(Endpoint{server.URL, Fingerprint(pinned)})
-	check(t, err)
+	must.Succeed(t, err)
 	t.Cleanup(client.Close)
 	return client
 }

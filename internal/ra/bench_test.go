@@ -14,6 +14,7 @@ import (
 
 	"vcard/internal/issuerdb"
 	"vcard/internal/issuerdb/dbtest"
+	"vcard/internal/must"
 	"vcard/internal/protocol"
 	"vcard/tpmbackend/policy"
 )
@@ -30,13 +31,13 @@ var benchCards = flag.String("cards", "10000,100000", "the numbers of cards on r
 func BenchmarkRenewals(b *testing.B) {
 	for _, engine := range dbtest.Engines {
 		for size := range strings.SplitSeq(*benchCards, ",") {
-			cards := must(strconv.Atoi(size))
+			cards := must.Get(strconv.Atoi(size))
 			b.Run(fmt.Sprintf("%s/cards=%d", engine.Name, cards), func(b *testing.B) {
 				i := newIssuer(b, engine.New(b))
 				card := i.softCard(issuerdb.Terms{BindPlatform: true})
 				serials, disk := dbtest.Clone(b, i.location, cards)
 				for range benchApprovals {
-					check(b, i.db.Approve(b.Context(), i.by(), issuerdb.Approval{PCRs: []int{0, 7}, Digest: random(32)}))
+					must.Succeed(b, i.db.Approve(b.Context(), i.by(), issuerdb.Approval{PCRs: []int{0, 7}, Digest: random(32)}))
 				}
 				r := i.start()
 				b.Run("https", func(b *testing.B) {
@@ -60,7 +61,7 @@ func BenchmarkRenewals(b *testing.B) {
 }
 
 func renewAfresh(ctx context.Context, r *replica, card softCard) error {
-	client := must(protocol.NewClient(r.endpoint))
+	client := must.Get(protocol.NewClient(r.endpoint))
 	defer client.Close()
 	nonce, err := client.Nonce(ctx, card.serial)
 	if err != nil {
@@ -79,6 +80,6 @@ func renewAfresh(ctx context.Context, r *replica, card softCard) error {
 
 func cpuTime(b *testing.B) time.Duration {
 	var usage syscall.Rusage
-	check(b, syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
+	must.Succeed(b, syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }

@@ -10,6 +10,7 @@ import (
 	"vcard/internal/ca"
 	"vcard/internal/issuerdb"
 	"vcard/internal/issuerdb/dbtest"
+	"vcard/internal/must"
 	"vcard/internal/operator"
 	"vcard/internal/protocol"
 )
@@ -18,8 +19,8 @@ func (i *issuer) fetchCRL(r *replica) *x509.RevocationList {
 	i.t.Helper()
 	response := r.get(RouteCRL)
 	crl, err := x509.ParseRevocationList(response.Body.Bytes())
-	check(i.t, err)
-	check(i.t, crl.CheckSignatureFrom(i.ca.Certificate))
+	must.Succeed(i.t, err)
+	must.Succeed(i.t, crl.CheckSignatureFrom(i.ca.Certificate))
 	return crl
 }
 
@@ -39,14 +40,14 @@ func TestServiceKeysAndTheCRL(t *testing.T) {
 		d, named := m.enrol(r, m.request(i.invite(issuerdb.Terms{})))
 
 		request := d.serviceRequest(r)
-		first := leaves(must(r.ServiceKey(ctx, request)))[0]
+		first := leaves(must.Get(r.ServiceKey(ctx, request)))[0]
 		_, err := other.ServiceKey(ctx, request)
 		expectRefusal(t, err, protocol.CodeStale, "has been used")
 		request = d.serviceRequest(r)
 		request.Request = d.serviceRequest(r).Request
 		_, err = r.ServiceKey(ctx, request)
 		expectRefusal(t, err, protocol.CodeEvidence, "not for the attested key")
-		second := leaves(must(other.ServiceKey(ctx, d.serviceRequest(r))))[0]
+		second := leaves(must.Get(other.ServiceKey(ctx, d.serviceRequest(r))))[0]
 		_, err = r.ServiceKey(ctx, d.serviceRequest(r))
 		expectRefusal(t, err, protocol.CodeRules, "limit of service keys (2)")
 
@@ -61,7 +62,7 @@ func TestServiceKeysAndTheCRL(t *testing.T) {
 
 		before := i.fetchCRL(r)
 		late := d.serviceRequest(r)
-		revoked := must(i.db.Revoke(ctx, i.by(), d.serial(), issuerdb.ReasonCompromise))
+		revoked := must.Get(i.db.Revoke(ctx, i.by(), d.serial(), issuerdb.ReasonCompromise))
 		_, err = r.ServiceKey(ctx, late)
 		expectRefusal(t, err, protocol.CodeRevoked, "revoked")
 
@@ -96,28 +97,28 @@ func TestExternalCA(t *testing.T) {
 		r, m := i.start(), i.newMachine(t)
 		d, certificates := m.enrol(r, m.request(i.invite(issuerdb.Terms{})))
 		stranger, _ := m.enrol(r, m.request(i.invite(issuerdb.Terms{})))
-		pending := must(r.ServiceKey(ctx, d.serviceRequest(r)))
-		if len(certificates)+len(pending.Chains)+len(must(d.renew(r, d.auth)).Chains) > 0 || r.get(RouteCRL).Code != http.StatusNotFound {
+		pending := must.Get(r.ServiceKey(ctx, d.serviceRequest(r)))
+		if len(certificates)+len(pending.Chains)+len(must.Get(d.renew(r, d.auth)).Chains) > 0 || r.get(RouteCRL).Code != http.StatusNotFound {
 			t.Fatal("the issuer signed something in the CA's place")
 		}
 
 		var answers []*x509.Certificate
-		for _, stored := range must(i.db.Requests(ctx)) {
-			request := must(operator.Request(stored))
-			check(t, request.CSR.CheckSignature())
-			answers = append(answers, must(i.ca.Issue(request))...)
+		for _, stored := range must.Get(i.db.Requests(ctx)) {
+			request := must.Get(operator.Request(stored))
+			must.Succeed(t, request.CSR.CheckSignature())
+			answers = append(answers, must.Get(i.ca.Issue(request))...)
 		}
-		if taken := must(operator.Import(ctx, i.db, i.by(), external, answers)); len(taken) != 5 {
+		if taken := must.Get(operator.Import(ctx, i.db, i.by(), external, answers)); len(taken) != 5 {
 			t.Fatalf("%d certificates were taken back, want 5", len(taken))
 		}
 
-		renewal := must(d.renew(r, d.auth, stranger.auth))
+		renewal := must.Get(d.renew(r, d.auth, stranger.auth))
 		got := leaves(&renewal.Issued)
 		if len(got) != 1 || !bytes.Equal(got[0].RawSubjectPublicKeyInfo, d.auth.Public) || len(renewal.Chains[0]) != 2 {
 			t.Errorf("the card got %d chains, want that of its own awaited key", len(got))
 		}
-		must(i.db.Revoke(ctx, i.by(), d.serial(), issuerdb.ReasonUnspecified))
-		if list := must(i.db.NextRevocationList(ctx, time.Now())); len(list.Entries) != 3 {
+		must.Get(i.db.Revoke(ctx, i.by(), d.serial(), issuerdb.ReasonUnspecified))
+		if list := must.Get(i.db.NextRevocationList(ctx, time.Now())); len(list.Entries) != 3 {
 			t.Errorf("the CA is told to revoke %d certificates, want 3", len(list.Entries))
 		}
 	})

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"vcard/internal/issuerdb/dbtest"
+	"vcard/internal/must"
 )
 
 // silentConn is a client that never speaks, and that no timeout ends.
@@ -75,13 +76,13 @@ func serveInMemory(t *testing.T, rate int) *memoryListener {
 	i.config.DB, i.config.Rate, i.config.Now = i.db, rate, func() time.Time { return now }
 	l, done := &memoryListener{arrivals: make(chan net.Conn)}, make(chan error)
 	ctx, cancel := context.WithCancel(context.Background())
-	go func() { done <- must(New(i.config)).Serve(ctx, l, tls.Certificate{}, nil) }()
+	go func() { done <- must.Get(New(i.config)).Serve(ctx, l, tls.Certificate{}, nil) }()
 	t.Cleanup(func() {
 		for _, c := range l.conns {
 			c.shutdown()
 		}
 		cancel()
-		check(t, <-done)
+		must.Succeed(t, <-done)
 	})
 	return l
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"testing"
 	"time"
+
+	"vcard/internal/must"
 )
 
 func TestCRLSuitsAClockThatIsBehind(t *testing.T) {
@@ -19,7 +21,7 @@ func TestCRLIsFinishedForAClientThatHasGone(t *testing.T) {
 	ctx, hangUp := context.WithCancel(t.Context())
 	hangUp()
 	_, _ = r.ra.currentCRL(ctx, time.Now())
-	must(i.db.NextRevocationList(t.Context(), time.Now()))
+	must.Get(i.db.NextRevocationList(t.Context(), time.Now()))
 	if number := i.fetchCRL(r).Number.Int64(); number != 1 {
 		t.Errorf("the next client got list %d, and not the one that was begun", number)
 	}

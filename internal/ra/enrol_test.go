@@ -13,6 +13,7 @@ import (
 
 	"vcard/internal/issuerdb"
 	"vcard/internal/issuerdb/dbtest"
+	"vcard/internal/must"
 	"vcard/internal/protocol"
 	"vcard/profile"
 	"vcard/profile/catalog"
@@ -25,7 +26,7 @@ func onSQLite(t *testing.T) (*issuer, *replica) {
 	return i, i.start()
 }
 
-func (i *issuer) card(d *draft) issuerdb.Card { return must(i.db.Card(i.t.Context(), d.serial())) }
+func (i *issuer) card(d *draft) issuerdb.Card { return must.Get(i.db.Card(i.t.Context(), d.serial())) }
 
 func TestEachStepOnAnotherReplica(t *testing.T) {
 	dbtest.Each(t, func(t *testing.T, location string) {
@@ -33,11 +34,11 @@ func TestEachStepOnAnotherReplica(t *testing.T) {
 		a, b, m, token := i.start(), i.start(), i.newMachine(t), i.invite(issuerdb.Terms{})
 
 		d := m.begin(a, m.request(token))
-		certificates := leaves(must(a.Finish(ctx, d.attest(b))))
+		certificates := leaves(must.Get(a.Finish(ctx, d.attest(b))))
 		if status := i.card(d).Status; status != issuerdb.Unconfirmed {
 			t.Errorf("before its first renewal the card is %s", status)
 		}
-		check(t, d.offer.Issuer.VerifyLicence(must(d.renew(b)).Licence))
+		must.Succeed(t, d.offer.Issuer.VerifyLicence(must.Get(d.renew(b)).Licence))
 		if card := i.card(d); card.Status != issuerdb.Active || card.Holder != "Ada TEST" || len(card.Waivers) > 0 {
 			t.Errorf("the card is %+v", card)
 		}
@@ -47,12 +48,12 @@ func TestEachStepOnAnotherReplica(t *testing.T) {
 			!bytes.Equal(sign.RawSubjectPublicKeyInfo, d.sign.Public) || sign.KeyUsage != x509.KeyUsageContentCommitment {
 			t.Errorf("the certificates have other keys, or the usages %b and %b", auth.KeyUsage, sign.KeyUsage)
 		}
-		check(t, auth.CheckSignatureFrom(i.ca.Certificate))
+		must.Succeed(t, auth.CheckSignatureFrom(i.ca.Certificate))
 
 		_, err := b.Begin(ctx, m.request(token))
 		expectRefusal(t, err, protocol.CodeInvitation, "has been used")
 		var log []string
-		check(t, i.db.Events(ctx, "", time.Time{}, func(e issuerdb.Event) error {
+		must.Succeed(t, i.db.Events(ctx, "", time.Time{}, func(e issuerdb.Event) error {
 			log = append(log, e.Action+" by "+e.Actor)
 			return nil
 		}))
@@ -69,7 +70,7 @@ func TestLostAnswerToFinish(t *testing.T) {
 		r, m, token := i.start(), i.newMachine(t), i.invite(issuerdb.Terms{})
 		lost := m.begin(r, m.request(token))
 		finish := lost.attest(r)
-		unseen := leaves(must(r.Finish(ctx, finish)))
+		unseen := leaves(must.Get(r.Finish(ctx, finish)))
 		_, err := r.Finish(ctx, finish)
 		expectRefusal(t, err, protocol.CodeStale, "has made its card")
 		_, err = r.Attest(ctx, lost.evidence)
@@ -114,7 +115,7 @@ func TestTwoReplicasRaceForOneInvitation(t *testing.T) {
 			_, err := drafts[1-winner].renew(replicas[winner])
 			expectRefusal(t, err, protocol.CodeUnknownCard, "no card")
 			_, err = drafts[winner].renew(replicas[1-winner])
-			check(t, err)
+			must.Succeed(t, err)
 		}
 	})
 }
@@ -126,12 +127,12 @@ func TestSubjectIsTheOperators(t *testing.T) {
 		Holder: "Mari van Test", Details: map[string][]byte{"surname": []byte("van Test")},
 		Terms: issuerdb.Terms{Profile: "esteid2018", Licence: time.Hour}, ExpiresAt: time.Now().Add(time.Hour),
 	}
-	must(i.db.AddInvitation(t.Context(), i.by(), token, invitation))
+	must.Get(i.db.AddInvitation(t.Context(), i.by(), token, invitation))
 	request := m.request(token)
 	_, err := r.Begin(t.Context(), request)
 	expectRefusal(t, err, protocol.CodeRules, "--profile esteid2018")
 
-	cardType := must(catalog.Lookup("esteid2018"))
+	cardType := must.Get(catalog.Lookup("esteid2018"))
 	request.Profile, request.KeyType = cardType.Name, cardType.KeyTypes[0]
 	d := m.begin(r, request)
 	honest := d.offer.AuthSubject
@@ -141,9 +142,9 @@ func TestSubjectIsTheOperators(t *testing.T) {
 	expectRefusal(t, err, protocol.CodeEvidence, "another subject")
 
 	d.offer.AuthSubject = honest
-	want := must(cardType.Subject(invitation.ProfileHolder(), profile.Authentication))
-	got := leaves(must(r.Finish(t.Context(), d.attest(r))))[0]
-	if !bytes.Equal(got.RawSubject, must(asn1.Marshal(want.ToRDNSequence()))) || !strings.HasPrefix(strings.ToLower(got.Subject.CommonName), "van test,") {
+	want := must.Get(cardType.Subject(invitation.ProfileHolder(), profile.Authentication))
+	got := leaves(must.Get(r.Finish(t.Context(), d.attest(r))))[0]
+	if !bytes.Equal(got.RawSubject, must.Get(asn1.Marshal(want.ToRDNSequence()))) || !strings.HasPrefix(strings.ToLower(got.Subject.CommonName), "van test,") {
 		t.Errorf("the subject is %s, want %s", got.Subject, want)
 	}
 }
@@ -165,14 +166,14 @@ func TestBeginRefuses(t *testing.T) {
 			b.Identity.EKCertificate[len(b.Identity.EKCertificate)-1] ^= 1
 		}},
 		"cancelled": {protocol.CodeInvitation, func(b *protocol.BeginRequest) {
-			check(t, i.db.CancelInvitation(t.Context(), i.by(), must(i.db.InvitationByToken(t.Context(), b.Token)).ID))
+			must.Succeed(t, i.db.CancelInvitation(t.Context(), i.by(), must.Get(i.db.InvitationByToken(t.Context(), b.Token)).ID))
 		}},
 		"expired":       {protocol.CodeInvitation, func(*protocol.BeginRequest) { i.wait(72 * time.Hour) }},
 		"approved none": {protocol.CodePlatform, func(b *protocol.BeginRequest) { b.Token = i.invite(issuerdb.Terms{BindPlatform: true}) }},
 		"another TPM":   {protocol.CodeRules, func(b *protocol.BeginRequest) { b.Token = i.invite(issuerdb.Terms{TrustedEK: random(32)}) }},
 	} {
 		request := m.request(i.invite(issuerdb.Terms{}))
-		must(r.Begin(t.Context(), request))
+		must.Get(r.Begin(t.Context(), request))
 		c.alter(&request)
 		_, err := r.Begin(t.Context(), request)
 		expectRefusal(t, err, c.code, words)
@@ -201,8 +202,8 @@ func TestSessionCannotBeAlteredOrOutlived(t *testing.T) {
 
 	// The evidence is for one offer, even to the same TPM with the same invitation.
 	moved := d.evidence
-	again := must(r.Begin(ctx, m.request(i.invite(issuerdb.Terms{}))))
-	moved.Session, moved.Secret = again.Session, must(m.identity.Activate(again.Challenge))
+	again := must.Get(r.Begin(ctx, m.request(i.invite(issuerdb.Terms{}))))
+	moved.Session, moved.Secret = again.Session, must.Get(m.identity.Activate(again.Challenge))
 	_, err = r.Attest(ctx, moved)
 	expectRefusal(t, err, protocol.CodeEvidence, "nonce")
 
@@ -216,7 +217,7 @@ func TestWaivers(t *testing.T) {
 	m := i.newMachine(t)
 	expectWaiver := func(d *draft, want issuerdb.Waiver) {
 		t.Helper()
-		must(r.Finish(t.Context(), d.attest(r)))
+		must.Get(r.Finish(t.Context(), d.attest(r)))
 		if got := i.card(d).Waivers; !slices.Equal(got, []issuerdb.Waiver{want}) {
 			t.Errorf("the card has the waivers %q, want %q", got, want)
 		}
@@ -244,34 +245,34 @@ func TestWaivers(t *testing.T) {
 	_, err = r.Begin(t.Context(), bare)
 	expectRefusal(t, err, protocol.CodeRules, "--trust-ek")
 	words := strings.Fields(err.Error())
-	bare.Token = i.invite(issuerdb.Terms{TrustedEK: must(hex.DecodeString(words[len(words)-1]))})
+	bare.Token = i.invite(issuerdb.Terms{TrustedEK: must.Get(hex.DecodeString(words[len(words)-1]))})
 	expectWaiver(m.begin(r, bare), issuerdb.WaiveEKCertificate)
 }
 
 func TestOnlyAnApprovedPlatformEnrols(t *testing.T) {
 	i, r := onSQLite(t)
 	m, token := i.newMachine(t), i.invite(issuerdb.Terms{BindPlatform: true})
-	check(t, i.db.Approve(t.Context(), i.by(), m.extend(7)))
-	check(t, i.db.Approve(t.Context(), i.by(), issuerdb.Approval{PCRs: []int{0, 7}, Digest: random(32)}))
+	must.Succeed(t, i.db.Approve(t.Context(), i.by(), m.extend(7)))
+	must.Succeed(t, i.db.Approve(t.Context(), i.by(), issuerdb.Approval{PCRs: []int{0, 7}, Digest: random(32)}))
 	updated := m.extend(7)
 
 	d := m.begin(r, m.request(token))
 	_, err := r.Attest(t.Context(), d.evidence)
 	expectRefusal(t, err, protocol.CodePlatform, "not approved")
-	check(t, i.db.Approve(t.Context(), i.by(), updated))
-	must(r.Finish(t.Context(), d.attest(r)))
+	must.Succeed(t, i.db.Approve(t.Context(), i.by(), updated))
+	must.Get(r.Finish(t.Context(), d.attest(r)))
 }
 
 func TestExpiredInvitationKeepsNoDetails(t *testing.T) {
 	dbtest.Each(t, func(t *testing.T, location string) {
 		i, ctx := newIssuer(t, location), t.Context()
 		r := i.start()
-		id := must(i.db.AddInvitation(ctx, i.by(), random(protocol.TokenLength), issuerdb.Invitation{
+		id := must.Get(i.db.AddInvitation(ctx, i.by(), random(protocol.TokenLength), issuerdb.Invitation{
 			Holder: "Ada TEST", Details: map[string][]byte{"id-number": []byte("30001010004")}, ExpiresAt: time.Now().Add(time.Hour),
 		}))
 		for _, want := range []int{1, 0} {
-			check(t, r.ra.sweep(ctx))
-			if details := must(i.db.Invitation(ctx, id)).Details; len(details) != want {
+			must.Succeed(t, r.ra.sweep(ctx))
+			if details := must.Get(i.db.Invitation(ctx, id)).Details; len(details) != want {
 				t.Errorf("the invitation has %q, want %d details", details, want)
 			}
 			i.wait(2 * time.Hour)
@@ -283,9 +284,9 @@ func TestAbandonedEnrolmentIsRevoked(t *testing.T) {
 	i, r := onSQLite(t)
 	m, token := i.newMachine(t), i.invite(issuerdb.Terms{})
 	d := m.begin(r, m.request(token))
-	certificates := leaves(must(r.Finish(t.Context(), d.attest(r))))
+	certificates := leaves(must.Get(r.Finish(t.Context(), d.attest(r))))
 	i.wait(abandonedAfter + time.Second)
-	check(t, r.ra.sweep(t.Context()))
+	must.Succeed(t, r.ra.sweep(t.Context()))
 	if entryFor(i.fetchCRL(r), certificates[0]) == nil {
 		t.Error("the abandoned card's certificate is not on the CRL")
 	}

@@ -20,6 +20,7 @@ import (
 	"vcard/internal/ca"
 	"vcard/internal/issuerdb"
 	"vcard/internal/issuerdb/dbtest"
+	"vcard/internal/must"
 	"vcard/internal/protocol"
 	"vcard/profile/catalog"
 )
@@ -29,20 +30,6 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func expectRefusal(t testing.TB, err error, code protocol.Code, words string) {
 	t.Helper()
 	if protocol.CodeOf(err) != code || !strings.Contains(err.Error(), words) {
@@ -50,10 +37,10 @@ func expectRefusal(t testing.TB, err error, code protocol.Code, words string) {
 	}
 }
 
-func newKey() *ecdsa.PrivateKey { return must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)) }
+func newKey() *ecdsa.PrivateKey { return must.Get(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)) }
 
 func newCA(name string, key crypto.Signer) *ca.BuiltIn {
-	return &ca.BuiltIn{Certificate: must(ca.NewRoot(name, key, time.Now())), Key: key, CRLURL: "https://issuer.example/v1/crl"}
+	return &ca.BuiltIn{Certificate: must.Get(ca.NewRoot(name, key, time.Now())), Key: key, CRLURL: "https://issuer.example/v1/crl"}
 }
 
 // issuer is what the replicas of one test share, and the operator's view of it.
@@ -71,7 +58,7 @@ type issuer struct {
 
 func newIssuer(t testing.TB, location string) *issuer {
 	i := &issuer{t: t, location: location, db: dbtest.Open(t, location), maker: newCA("TEST TPM maker", newKey())}
-	i.ca = newCA("TEST CA", must(ecdsa.GenerateKey(elliptic.P384(), rand.Reader)))
+	i.ca = newCA("TEST CA", must.Get(ecdsa.GenerateKey(elliptic.P384(), rand.Reader)))
 	log := logrus.New()
 	log.SetOutput(t.Output())
 	i.config = Config{
@@ -93,7 +80,7 @@ func (i *issuer) invite(terms issuerdb.Terms) []byte {
 		terms.Licence = time.Hour
 	}
 	token := random(protocol.TokenLength)
-	must(i.db.AddInvitation(i.t.Context(), i.by(), token,
+	must.Get(i.db.AddInvitation(i.t.Context(), i.by(), token,
 		issuerdb.Invitation{Holder: "Ada TEST", Terms: terms, ExpiresAt: i.by().Time.Add(72 * time.Hour)}))
 	return token
 }
@@ -112,12 +99,12 @@ func (i *issuer) start() *replica {
 	config := i.config
 	config.DB = dbtest.Open(i.t, i.location)
 	server := newCA("TEST server", newKey())
-	public, monitor := must(net.Listen("tcp", "127.0.0.1:0")), must(net.Listen("tcp", "127.0.0.1:0"))
+	public, monitor := must.Get(net.Listen("tcp", "127.0.0.1:0")), must.Get(net.Listen("tcp", "127.0.0.1:0"))
 	r := &replica{
-		ra: must(New(config)), monitor: "http://" + monitor.Addr().String(),
+		ra: must.Get(New(config)), monitor: "http://" + monitor.Addr().String(),
 		endpoint: protocol.Endpoint{URL: "https://" + public.Addr().String(), Fingerprint: protocol.Fingerprint(server.Certificate)},
 	}
-	r.Client = must(protocol.NewClient(r.endpoint))
+	r.Client = must.Get(protocol.NewClient(r.endpoint))
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan error)
 	go func() {
@@ -129,7 +116,7 @@ func (i *issuer) start() *replica {
 	})
 	i.t.Cleanup(func() {
 		r.Close()
-		check(i.t, r.stop())
+		must.Succeed(i.t, r.stop())
 	})
 	return r
 }

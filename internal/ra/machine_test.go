@@ -12,6 +12,7 @@ import (
 	"vcard/internal/certs"
 	"vcard/internal/evidence"
 	"vcard/internal/issuerdb"
+	"vcard/internal/must"
 	"vcard/internal/protocol"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
@@ -31,14 +32,14 @@ type machine struct {
 
 func (i *issuer) newMachine(t *testing.T) *machine {
 	m := &machine{t: t, config: tpmbackend.Config{Open: tpmtest.Swtpm(t).Open}}
-	attester := must(m.config.Evidence(evidence.Permit{}).NewAttester(nil))
+	attester := must.Get(m.config.Evidence(evidence.Permit{}).NewAttester(nil))
 	m.ak = attester.Key()
 	for identity, err := range attester.Identities() {
-		m.identity = must(identity, err)
+		m.identity = must.Get(identity, err)
 	}
-	ek := must(tpm2.Pub(*must(tpm2.Unmarshal[tpm2.TPMTPublic](m.identity.EK))))
+	ek := must.Get(tpm2.Pub(*must.Get(tpm2.Unmarshal[tpm2.TPMTPublic](m.identity.EK))))
 	template := &x509.Certificate{NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().AddDate(1, 0, 0)}
-	m.identity.EKCertificate = must(x509.CreateCertificate(rand.Reader, template, i.maker.Certificate, ek, i.maker.Key))
+	m.identity.EKCertificate = must.Get(x509.CreateCertificate(rand.Reader, template, i.maker.Certificate, ek, i.maker.Key))
 	return m
 }
 
@@ -48,13 +49,10 @@ func (m *machine) request(token []byte) protocol.BeginRequest {
 
 // extend changes a PCR, and returns an approval for its new value.
 func (m *machine) extend(pcr int) issuerdb.Approval {
-	tpm := must(m.config.Open())
-	must(tpm2.PCRExtend{
-		PCRHandle: tpm2.AuthHandle{Handle: tpm2.TPMHandle(pcr), Auth: tpm2.PasswordAuth(nil)},
-		Digests:   tpm2.TPMLDigestValues{Digests: []tpm2.TPMTHA{{HashAlg: tpm2.TPMAlgSHA256, Digest: random(32)}}},
-	}.Execute(tpm))
-	check(m.t, tpm.Close())
-	pcrs := must(m.config.Evidence(evidence.Permit{}).ReadPCRs([]int{pcr}))
+	tpm := must.Get(m.config.Open())
+	tpmtest.ExtendPCR(m.t, tpm, pcr, random(32))
+	must.Succeed(m.t, tpm.Close())
+	pcrs := must.Get(m.config.Evidence(evidence.Permit{}).ReadPCRs([]int{pcr}))
 	return issuerdb.Approval{PCRs: pcrs.Numbers(), Digest: pcrs.Digest()}
 }
 
@@ -71,11 +69,11 @@ type draft struct {
 func (m *machine) begin(r *replica, request protocol.BeginRequest) *draft {
 	m.t.Helper()
 	offer, err := r.Begin(m.t.Context(), request)
-	check(m.t, err)
+	must.Succeed(m.t, err)
 	d := &draft{machine: m, offer: offer}
-	d.evidence = protocol.AttestRequest{Session: offer.Session, Secret: must(m.identity.Activate(offer.Challenge))}
+	d.evidence = protocol.AttestRequest{Session: offer.Session, Secret: must.Get(m.identity.Activate(offer.Challenge))}
 
-	plan := must(must(catalog.Lookup(request.Profile)).Plan(request.KeyType, request.SignaturePIN))
+	plan := must.Get(must.Get(catalog.Lookup(request.Profile)).Plan(request.KeyType, request.SignaturePIN))
 	spec := tpmbackend.Spec{PINs: plan.PINs, Values: map[byte][]byte{}, Issuer: &offer.Issuer}
 	if request.Lockout {
 		spec.Retries = tpmbackend.RetriesLockout
@@ -83,30 +81,30 @@ func (m *machine) begin(r *replica, request protocol.BeginRequest) *draft {
 	for _, pin := range plan.PINs {
 		spec.Values[pin.Reference] = testPIN
 	}
-	d.tpm = must(tpmbackend.Create(m.config, spec))
+	d.tpm = must.Get(tpmbackend.Create(m.config, spec))
 	defer d.release()
 	plan.Auth.Licensed, plan.Sign.Licensed = true, true
-	d.auth, d.sign = must(d.tpm.GenerateKey(plan.Auth)), must(d.tpm.GenerateKey(plan.Sign))
+	d.auth, d.sign = must.Get(d.tpm.GenerateKey(plan.Auth)), must.Get(d.tpm.GenerateKey(plan.Sign))
 	witness := d.tpm.Evidence(evidence.Permit{}).Witness(m.ak, evidence.Enrolment.Qualify(offer.Nonce))
 	d.evidence.Card = evidence.Card{
-		Indexes: must(witness.Indexes(plan.PINs)), Auth: must(witness.Key(d.auth)), Sign: must(witness.Key(d.sign)),
-		Quote: must(witness.Quote(offer.PCRs)),
+		Indexes: must.Get(witness.Indexes(plan.PINs)), Auth: must.Get(witness.Key(d.auth)), Sign: must.Get(witness.Key(d.sign)),
+		Quote: must.Get(witness.Quote(offer.PCRs)),
 	}
 	return d
 }
 
 // release lets go of swtpm, which serves one client at a time, without waiting for the backend to fall idle.
 func (d *draft) release() {
-	check(d.t, d.tpm.Close())
-	d.tpm = must(tpmbackend.Open(d.config, d.tpm.State()))
+	must.Succeed(d.t, d.tpm.Close())
+	d.tpm = must.Get(tpmbackend.Open(d.config, d.tpm.State()))
 }
 
 func (d *draft) serial() string { return issuerdb.Serial(d.offer.Issuer.Serial) }
 
 func (d *draft) csr(key *iso7816.Key, subject []byte) []byte {
-	login := must(d.tpm.Verify(key.PIN, testPIN))
+	login := must.Get(d.tpm.Verify(key.PIN, testPIN))
 	defer login.Close()
-	return must(certs.Request(must(certs.NewSigner(d.tpm, key, login)), &x509.CertificateRequest{RawSubject: subject}))
+	return must.Get(certs.Request(must.Get(certs.NewSigner(d.tpm, key, login)), &x509.CertificateRequest{RawSubject: subject}))
 }
 
 // attest gets a trial licence, and signs the requests under it.
@@ -114,15 +112,15 @@ func (d *draft) attest(r *replica) protocol.FinishRequest {
 	d.t.Helper()
 	defer d.release()
 	trial, err := r.Attest(d.t.Context(), d.evidence)
-	check(d.t, err)
+	must.Succeed(d.t, err)
 	d.tpm.SetLicence(&trial.Licence)
 	return protocol.FinishRequest{Session: trial.Session, Auth: d.csr(d.auth, d.offer.AuthSubject), Sign: d.csr(d.sign, d.offer.SignSubject)}
 }
 
 func (d *draft) renew(r *replica, awaiting ...*iso7816.Key) (*protocol.Renewal, error) {
 	defer d.release()
-	request := protocol.RenewRequest{Serial: d.offer.Issuer.Serial, Nonce: must(r.Nonce(d.t.Context(), d.offer.Issuer.Serial))}
-	request.Quote = must(d.tpm.Evidence(evidence.Permit{}).Witness(d.ak, evidence.Renewal.Qualify(request.Nonce)).Quote(nil))
+	request := protocol.RenewRequest{Serial: d.offer.Issuer.Serial, Nonce: must.Get(r.Nonce(d.t.Context(), d.offer.Issuer.Serial))}
+	request.Quote = must.Get(d.tpm.Evidence(evidence.Permit{}).Witness(d.ak, evidence.Renewal.Qualify(request.Nonce)).Quote(nil))
 	for _, key := range awaiting {
 		request.Awaiting = append(request.Awaiting, protocol.KeyID(key.Public))
 	}
@@ -134,27 +132,27 @@ func (m *machine) enrol(r *replica, request protocol.BeginRequest) (*draft, []*x
 	m.t.Helper()
 	d := m.begin(r, request)
 	issued, err := r.Finish(m.t.Context(), d.attest(r))
-	check(m.t, err)
+	must.Succeed(m.t, err)
 	_, err = d.renew(r)
-	check(m.t, err)
+	must.Succeed(m.t, err)
 	return d, leaves(issued)
 }
 
 // serviceRequest makes a key for a service, under a new licence.
 func (d *draft) serviceRequest(r *replica) protocol.ServiceKeyRequest {
-	licence := must(d.renew(r)).Licence
+	licence := must.Get(d.renew(r)).Licence
 	defer d.release()
 	d.tpm.SetLicence(&licence)
-	key := must(d.tpm.GenerateKey(iso7816.KeySpec{Type: iso7816.P256, Usage: iso7816.UsageSign, PIN: d.auth.PIN, Licensed: true}))
-	request := protocol.ServiceKeyRequest{Serial: d.offer.Issuer.Serial, Type: key.Type, Nonce: must(r.Nonce(d.t.Context(), d.offer.Issuer.Serial))}
-	request.Key = must(d.tpm.Evidence(evidence.Permit{}).Witness(d.ak, evidence.ServiceKey.Qualify(request.Nonce)).Key(key))
-	request.Request = d.csr(key, must(asn1.Marshal(protocol.Pseudonym(key.Public).ToRDNSequence())))
+	key := must.Get(d.tpm.GenerateKey(iso7816.KeySpec{Type: iso7816.P256, Usage: iso7816.UsageSign, PIN: d.auth.PIN, Licensed: true}))
+	request := protocol.ServiceKeyRequest{Serial: d.offer.Issuer.Serial, Type: key.Type, Nonce: must.Get(r.Nonce(d.t.Context(), d.offer.Issuer.Serial))}
+	request.Key = must.Get(d.tpm.Evidence(evidence.Permit{}).Witness(d.ak, evidence.ServiceKey.Qualify(request.Nonce)).Key(key))
+	request.Request = d.csr(key, must.Get(asn1.Marshal(protocol.Pseudonym(key.Public).ToRDNSequence())))
 	return request
 }
 
 func leaves(issued *protocol.Issued) (certificates []*x509.Certificate) {
 	for _, chain := range issued.Chains {
-		certificates = append(certificates, must(x509.ParseCertificate(chain[0])))
+		certificates = append(certificates, must.Get(x509.ParseCertificate(chain[0])))
 	}
 	return certificates
 }

@@ -8,20 +8,21 @@ import (
 
 	"vcard/internal/issuerdb"
 	"vcard/internal/issuerdb/dbtest"
+	"vcard/internal/must"
 	"vcard/internal/protocol"
 	"vcard/tpmbackend/policy"
 )
 
 func (c softCard) renew(t *testing.T, r *replica, clock uint64) (*protocol.Renewal, error) {
-	return r.Renew(t.Context(), c.answer(must(r.Nonce(t.Context(), c.serial)), clock))
+	return r.Renew(t.Context(), c.answer(must.Get(r.Nonce(t.Context(), c.serial)), clock))
 }
 
 func TestDeadlineCountsFromTheQuotedClock(t *testing.T) {
 	i, r := onSQLite(t)
 	card := i.softCard(issuerdb.Terms{Licence: 90 * time.Second})
 	before := time.Now().Truncate(time.Millisecond)
-	licence := must(card.renew(t, r, 5000)).Licence
-	check(t, r.ra.issuerOf(card.serial).VerifyLicence(licence))
+	licence := must.Get(card.renew(t, r, 5000)).Licence
+	must.Succeed(t, r.ra.issuerOf(card.serial).VerifyLicence(licence))
 	granted := licence.NotAfter.Add(-90 * time.Second)
 	if licence.Deadline != 95_000 || licence.Epoch != 0 || granted.Before(before) || granted.After(time.Now()) {
 		t.Errorf("the licence is %+v", licence)
@@ -35,7 +36,7 @@ func TestRenewalRefuses(t *testing.T) {
 		i, ctx := newIssuer(t, location), t.Context()
 		a, b := i.start(), i.start()
 		card, other := i.softCard(issuerdb.Terms{}), i.softCard(issuerdb.Terms{})
-		nonce := func(c softCard) []byte { return must(a.Nonce(ctx, c.serial)) }
+		nonce := func(c softCard) []byte { return must.Get(a.Nonce(ctx, c.serial)) }
 		refused := func(request protocol.RenewRequest, code protocol.Code, words string) {
 			t.Helper()
 			_, err := b.Renew(ctx, request)
@@ -43,7 +44,7 @@ func TestRenewalRefuses(t *testing.T) {
 		}
 
 		request := card.answer(nonce(card), 1)
-		must(a.Renew(ctx, request))
+		must.Get(a.Renew(ctx, request))
 		refused(request, protocol.CodeStale, "has been used")
 		request.Nonce = nonce(card)
 		refused(request, protocol.CodeEvidence, "nonce")
@@ -63,9 +64,9 @@ func TestRenewalRefuses(t *testing.T) {
 		refused(request, protocol.CodeStale, "older than")
 
 		request = card.answer(nonce(card), 1)
-		must(i.db.Revoke(ctx, i.by(), issuerdb.Serial(card.serial), issuerdb.ReasonUnspecified))
+		must.Get(i.db.Revoke(ctx, i.by(), issuerdb.Serial(card.serial), issuerdb.ReasonUnspecified))
 		refused(request, protocol.CodeRevoked, "revoked")
-		must(other.renew(t, b, 1))
+		must.Get(other.renew(t, b, 1))
 	})
 }
 
@@ -77,8 +78,8 @@ func TestApprovalsAndEpochs(t *testing.T) {
 		expect := func(epoch uint64, want ...issuerdb.Approval) (licence policy.Licence) {
 			t.Helper()
 			for _, card := range cards {
-				licence = must(card.renew(t, r, 1)).Licence
-				check(t, r.ra.issuerOf(card.serial).VerifyLicence(licence))
+				licence = must.Get(card.renew(t, r, 1)).Licence
+				must.Succeed(t, r.ra.issuerOf(card.serial).VerifyLicence(licence))
 				if licence.Epoch != epoch || !slices.EqualFunc(licence.Approvals, want, func(got policy.Approval, want issuerdb.Approval) bool {
 					return slices.Equal(got.PCRs, want.PCRs) && slices.Equal(got.Digest, want.Digest)
 				}) {
@@ -92,16 +93,16 @@ func TestApprovalsAndEpochs(t *testing.T) {
 
 		// With nothing approved, a bound card must not get the epoch that means any platform.
 		expect(1)
-		check(t, i.db.Approve(ctx, i.by(), current))
+		must.Succeed(t, i.db.Approve(ctx, i.by(), current))
 		expect(1, current)
-		check(t, i.db.Approve(ctx, i.by(), ahead))
+		must.Succeed(t, i.db.Approve(ctx, i.by(), ahead))
 		old := expect(1, current, ahead)
-		must(i.db.Withdraw(ctx, i.by(), current.ID()))
+		must.Get(i.db.Withdraw(ctx, i.by(), current.ID()))
 		mixed := expect(2, ahead)
 		if mixed.Approvals = old.Approvals[:1]; r.ra.issuerOf(cards[1].serial).VerifyLicence(mixed) == nil {
 			t.Error("a withdrawn approval fits a new licence")
 		}
-		check(t, i.db.Approve(ctx, i.by(), current))
+		must.Succeed(t, i.db.Approve(ctx, i.by(), current))
 		expect(2, ahead, current)
 	})
 }

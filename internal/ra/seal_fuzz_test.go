@@ -5,15 +5,16 @@ import (
 	"testing"
 	"time"
 
+	"vcard/internal/must"
 	"vcard/internal/verify"
 )
 
 // FuzzSealed feeds the readers of what the RA has handed out or stored. Its seeds were sealed for another card and route.
 func FuzzSealed(f *testing.F) {
-	s, now := must(newSealer(make([]byte, SealKeyLength))), time.Unix(1e9, 0)
+	s, now := must.Get(newSealer(make([]byte, SealKeyLength))), time.Unix(1e9, 0)
 	f.Add(s.newNonce([]byte("another card"), now))
-	f.Add(must(s.seal("another route", &session{ExpiresAt: now.Add(time.Hour)})))
-	f.Add(must(encodeAttestation(verify.Record{})))
+	f.Add(must.Get(s.seal("another route", &session{ExpiresAt: now.Add(time.Hour)})))
+	f.Add(must.Get(encodeAttestation(verify.Record{})))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if _, err := s.checkNonce(data, []byte("this card"), now); err == nil {
 			t.Error("it passed for a nonce")

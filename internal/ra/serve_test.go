@@ -19,6 +19,7 @@ import (
 	"vcard/internal/ca"
 	"vcard/internal/issuerdb"
 	"vcard/internal/issuerdb/dbtest"
+	"vcard/internal/must"
 	"vcard/internal/protocol"
 )
 
@@ -61,9 +62,9 @@ func TestRoutes(t *testing.T) {
 	}
 
 	response, err := http.Get(r.monitor + routeMetrics)
-	check(t, err)
-	text := string(must(io.ReadAll(response.Body)))
-	check(t, response.Body.Close())
+	must.Succeed(t, err)
+	text := string(must.Get(io.ReadAll(response.Body)))
+	must.Succeed(t, response.Body.Close())
 	for _, line := range []string{
 		`vcard_issuer_requests_total{result="ok",route="/v1/nonce"} 1`,
 		`vcard_issuer_requests_total{result="malformed",route="/v1/nonce"} 3`,
@@ -81,7 +82,7 @@ func TestFaultIsLoggedAndNotShown(t *testing.T) {
 	logger, log := test.NewNullLogger()
 	i.config.Log = logger
 	r, card := i.start(), i.softCard(issuerdb.Terms{})
-	check(t, r.ra.DB.Close())
+	must.Succeed(t, r.ra.DB.Close())
 
 	_, err := card.renew(t, r, 1)
 	expectRefusal(t, err, protocol.CodeInternal, "try again later")
@@ -170,14 +171,14 @@ func TestShutdownFinishesRequests(t *testing.T) {
 		if err != nil {
 			break
 		}
-		check(t, conn.Close())
+		must.Succeed(t, conn.Close())
 		time.Sleep(10 * time.Millisecond)
 	}
 	if stopped.Load() {
 		t.Error("Serve returned with a request under way")
 	}
 	close(slow.resume)
-	check(t, <-finished)
+	must.Succeed(t, <-finished)
 }
 
 // FuzzRoutes checks that no request is a fault of the issuer's, and that none but a card's own gets a licence.
@@ -185,13 +186,13 @@ func FuzzRoutes(f *testing.F) {
 	i := newIssuer(f, dbtest.SQLite(f))
 	i.config.Log, _ = test.NewNullLogger()
 	i.config.DB = i.db
-	r, card := &replica{ra: must(New(i.config))}, i.softCard(issuerdb.Terms{})
+	r, card := &replica{ra: must.Get(New(i.config))}, i.softCard(issuerdb.Terms{})
 	routes := []string{protocol.RouteRenew, protocol.RouteBegin, protocol.RouteAttest, protocol.RouteFinish, protocol.RouteServiceKey}
 	forged := card.answer(r.ra.sealer.newNonce(card.serial, time.Now().AddDate(1, 0, 0)), 1)
 	forged.Quote.Signature = card.answer(nil, 1).Quote.Signature
 	for n := range routes {
-		f.Add(uint8(n), must(json.Marshal(forged)))
-		f.Add(uint8(n), must(json.Marshal(protocol.BeginRequest{Token: i.invite(issuerdb.Terms{})})))
+		f.Add(uint8(n), must.Get(json.Marshal(forged)))
+		f.Add(uint8(n), must.Get(json.Marshal(protocol.BeginRequest{Token: i.invite(issuerdb.Terms{})})))
 	}
 	f.Fuzz(func(t *testing.T, route uint8, body []byte) {
 		response := r.handle(httptest.NewRequest(http.MethodPost, routes[int(route)%len(routes)], bytes.NewReader(body)))

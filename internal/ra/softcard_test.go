@@ -12,6 +12,7 @@ import (
 
 	"vcard/internal/evidence"
 	"vcard/internal/issuerdb"
+	"vcard/internal/must"
 	"vcard/internal/protocol"
 	"vcard/internal/verify"
 	"vcard/profile"
@@ -35,30 +36,30 @@ func tpmName(parts ...[]byte) []byte {
 // softCard records a confirmed card with its two certificates.
 func (i *issuer) softCard(terms issuerdb.Terms) softCard {
 	card := softCard{serial: random(profile.SerialLength), ak: newKey()}
-	public := must(policy.NewAuthority(card.ak.Public())).Public()
+	public := must.Get(policy.NewAuthority(card.ak.Public())).Public()
 	public.ObjectAttributes = tpm2.TPMAObject{FixedTPM: true, FixedParent: true, SensitiveDataOrigin: true, Restricted: true, SignEncrypt: true}
-	must(public.Parameters.ECCDetail()).Scheme = tpm2.TPMTECCScheme{
+	must.Get(public.Parameters.ECCDetail()).Scheme = tpm2.TPMTECCScheme{
 		Scheme: tpm2.TPMAlgECDSA, Details: tpm2.NewTPMUAsymScheme(tpm2.TPMAlgECDSA, &tpm2.TPMSSigSchemeECDSA{HashAlg: tpm2.TPMAlgSHA256}),
 	}
-	ra := must(New(i.config))
+	ra := must.Get(New(i.config))
 	record := verify.Record{
 		TPM: verify.TPM{EK: random(32), AK: tpm2.Marshal(public), Parent: tpmName(random(32))}, Issuer: ra.issuerOf(card.serial),
-		PIN: policy.Index{Handle: 0x01800001, Birth: must(policy.NewAuthority(newKey().Public())), Width: policy.Width{Digest: 32, Ref: 32}},
+		PIN: policy.Index{Handle: 0x01800001, Birth: must.Get(policy.NewAuthority(newKey().Public())), Width: policy.Width{Digest: 32, Ref: 32}},
 	}
 	card.name = tpmName(record.TPM.Parent, tpmName(record.TPM.AK))
 
 	var certificates []issuerdb.Certificate
 	for purpose := range new(session).keys() {
 		request := &x509.CertificateRequest{Subject: pkix.Name{CommonName: "Ada TEST", OrganizationalUnit: []string{string(purpose)}}}
-		certificates = append(certificates, must(ra.certify(purpose, must(x509.CreateCertificateRequest(rand.Reader, request, newKey())), false, i.by().Time)))
+		certificates = append(certificates, must.Get(ra.certify(purpose, must.Get(x509.CreateCertificateRequest(rand.Reader, request, newKey())), false, i.by().Time)))
 	}
 	ctx := i.t.Context()
 	stored := issuerdb.Card{
-		Serial: issuerdb.Serial(card.serial), Invitation: must(i.db.InvitationByToken(ctx, i.invite(terms))).ID,
-		Profile: "pkcs15", EKHash: record.TPM.EK, Attestation: must(encodeAttestation(record)),
+		Serial: issuerdb.Serial(card.serial), Invitation: must.Get(i.db.InvitationByToken(ctx, i.invite(terms))).ID,
+		Profile: "pkcs15", EKHash: record.TPM.EK, Attestation: must.Get(encodeAttestation(record)),
 	}
-	check(i.t, i.db.Enrol(ctx, i.by(), stored, certificates))
-	check(i.t, i.db.Confirm(ctx, i.by(), stored))
+	must.Succeed(i.t, i.db.Enrol(ctx, i.by(), stored, certificates))
+	must.Succeed(i.t, i.db.Confirm(ctx, i.by(), stored))
 	return card
 }
 
@@ -73,6 +74,6 @@ func (c softCard) answer(nonce []byte, clock uint64) protocol.RenewRequest {
 	r, s, err := ecdsa.Sign(rand.Reader, c.ak, digest[:])
 	const size = 32
 	signature := slices.Concat([]byte{0, byte(tpm2.TPMAlgECDSA), 0, byte(tpm2.TPMAlgSHA256)},
-		[]byte{0, size}, must(r, err).FillBytes(make([]byte, size)), []byte{0, size}, s.FillBytes(make([]byte, size)))
+		[]byte{0, size}, must.Get(r, err).FillBytes(make([]byte, size)), []byte{0, size}, s.FillBytes(make([]byte, size)))
 	return protocol.RenewRequest{Serial: c.serial, Nonce: nonce, Quote: evidence.Quote{Statement: evidence.Statement{Attest: attest, Signature: signature}}}
 }

@@ -13,15 +13,9 @@ import (
 	"syscall"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/iso7816"
 )
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func sample() *Record {
 	return &Record{
@@ -46,7 +40,7 @@ func create(s *Store) error {
 
 func newStore(t *testing.T) *Store {
 	s := New(filepath.Join(t.TempDir(), "card"), nil)
-	check(t, create(s))
+	must.Succeed(t, create(s))
 	return s
 }
 
@@ -54,7 +48,7 @@ func raiseEpoch(r *Record) error { r.PINEpoch++; return nil }
 
 func names(t *testing.T, dir string) (names []string) {
 	entries, err := os.ReadDir(dir)
-	check(t, err)
+	must.Succeed(t, err)
 	for _, entry := range entries {
 		names = append(names, entry.Name())
 	}
@@ -64,17 +58,17 @@ func names(t *testing.T, dir string) (names []string) {
 func TestCardIsOnePrivateFile(t *testing.T) {
 	s := newStore(t)
 	record, err := s.Load()
-	check(t, err)
+	must.Succeed(t, err)
 	if !reflect.DeepEqual(record, sample()) {
 		t.Errorf("read back %+v", record)
 	}
-	check(t, s.Update(raiseEpoch))
+	must.Succeed(t, s.Update(raiseEpoch))
 	if got := names(t, s.dir); !slices.Equal(got, []string{cardName}) {
 		t.Errorf("the folder holds %v", got)
 	}
 	for path, want := range map[string]os.FileMode{s.dir: 0o700, s.path(cardName): 0o600} {
 		info, err := os.Stat(path)
-		check(t, err)
+		must.Succeed(t, err)
 		if info.Mode().Perm() != want {
 			t.Errorf("%s has mode %v", path, info.Mode())
 		}
@@ -83,11 +77,11 @@ func TestCardIsOnePrivateFile(t *testing.T) {
 
 func TestFormatVersion1IsUnchanged(t *testing.T) {
 	released, err := os.ReadFile("testdata/version1.json")
-	check(t, err)
+	must.Succeed(t, err)
 	record, err := decode(released)
-	check(t, err)
+	must.Succeed(t, err)
 	written, err := encode(sample())
-	check(t, err)
+	must.Succeed(t, err)
 	if !reflect.DeepEqual(record, sample()) || !bytes.Equal(written, released) {
 		t.Errorf("read %+v, and wrote %s", record, written)
 	}
@@ -95,11 +89,11 @@ func TestFormatVersion1IsUnchanged(t *testing.T) {
 
 func TestReformattedFileOpens(t *testing.T) {
 	file, err := encode(sample())
-	check(t, err)
+	must.Succeed(t, err)
 	var indented bytes.Buffer
-	check(t, json.Indent(&indented, file, "", "\t"))
+	must.Succeed(t, json.Indent(&indented, file, "", "\t"))
 	record, err := decode([]byte("\uFEFF" + strings.ReplaceAll(indented.String(), "\n", "\r\n")))
-	check(t, err)
+	must.Succeed(t, err)
 	if !reflect.DeepEqual(record, sample()) {
 		t.Errorf("read %+v", record)
 	}
@@ -107,7 +101,7 @@ func TestReformattedFileOpens(t *testing.T) {
 
 func TestNoCutOrFlippedBitChangesTheRecord(t *testing.T) {
 	file, err := encode(sample())
-	check(t, err)
+	must.Succeed(t, err)
 	for at := range len(file) - 1 {
 		if _, err := decode(file[:at]); !errors.Is(err, ErrDamaged) {
 			t.Fatalf("cut at %d: %v", at, err)
@@ -125,11 +119,11 @@ func TestNoCutOrFlippedBitChangesTheRecord(t *testing.T) {
 
 func TestUnreadableCardIsNeverOverwritten(t *testing.T) {
 	good, err := encode(sample())
-	check(t, err)
+	must.Succeed(t, err)
 	holey := sample()
 	holey.Image.Root.Children = []*iso7816.File{nil}
 	unsound, err := encode(holey)
-	check(t, err)
+	must.Succeed(t, err)
 	for name, test := range map[string]struct {
 		content []byte
 		want    error
@@ -144,7 +138,7 @@ func TestUnreadableCardIsNeverOverwritten(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := New(t.TempDir(), nil)
-			check(t, os.WriteFile(s.path(cardName), test.content, 0o600))
+			must.Succeed(t, os.WriteFile(s.path(cardName), test.content, 0o600))
 			if err := s.Update(raiseEpoch); !errors.Is(err, test.want) || !strings.Contains(err.Error(), s.path(cardName)) {
 				t.Errorf("update: %v", err)
 			}
@@ -185,7 +179,7 @@ func TestUpdateIsAllOrNothing(t *testing.T) {
 			intercept, struck := faults(at, lasting)
 			err := New(s.dir, intercept).Update(raiseEpoch)
 			record, loadErr := s.Load()
-			check(t, loadErr)
+			must.Succeed(t, loadErr)
 			changed := record.PINEpoch != sample().PINEpoch
 			if !struck() {
 				if err != nil || !changed || at < 8 {
@@ -196,7 +190,7 @@ func TestUpdateIsAllOrNothing(t *testing.T) {
 			if !errors.Is(err, syscall.ENOSPC) || changed != strings.Contains(err.Error(), "the change is made") {
 				t.Errorf("fault %d: changed %v, but said: %v", at, changed, err)
 			}
-			check(t, s.Update(raiseEpoch))
+			must.Succeed(t, s.Update(raiseEpoch))
 			if got := names(t, s.dir); len(got) != 1 {
 				t.Errorf("fault %d left %v", at, got)
 			}
@@ -210,11 +204,11 @@ func TestDataIsSyncedBeforeTheRenameAndTheFolderAfter(t *testing.T) {
 		steps = append(steps, operation+" "+filepath.Base(path))
 		return nil
 	})
-	check(t, s.Update(func(*Record) error { return nil }))
+	must.Succeed(t, s.Update(func(*Record) error { return nil }))
 	if slices.Contains(steps, "create card.tmp") {
 		t.Error("wrote a record that had not changed")
 	}
-	check(t, s.Update(raiseEpoch))
+	must.Succeed(t, s.Update(raiseEpoch))
 	if want := "write card.tmp, sync card.tmp, rename card.json, sync card"; !strings.HasSuffix(strings.Join(steps, ", "), want) {
 		t.Errorf("did %v", steps)
 	}
@@ -232,7 +226,7 @@ func TestConcurrentUpdatesAllCount(t *testing.T) {
 	}
 	writers.Wait()
 	record, err := s.Load()
-	check(t, err)
+	must.Succeed(t, err)
 	if want := sample().PINEpoch + 20; record.PINEpoch != want {
 		t.Errorf("epoch %d, want %d", record.PINEpoch, want)
 	}
@@ -241,14 +235,14 @@ func TestConcurrentUpdatesAllCount(t *testing.T) {
 func TestRoleHasOneHolder(t *testing.T) {
 	s := newStore(t)
 	release, err := s.Claim("serve")
-	check(t, err)
+	must.Succeed(t, err)
 	if _, err := s.Claim("serve"); !errors.Is(err, ErrBusy) {
 		t.Errorf("second claim: %v", err)
 	}
-	check(t, s.Update(raiseEpoch))
+	must.Succeed(t, s.Update(raiseEpoch))
 	release()
 	release, err = s.Claim("serve")
-	check(t, err)
+	must.Succeed(t, err)
 	release()
 }
 
@@ -258,16 +252,16 @@ func TestWatchSeesEachChangeOnce(t *testing.T) {
 	defer watch.Close()
 	for range 20 {
 		// Two quick replacements of one size would often reuse the inode within one tick of the file clock.
-		check(t, errors.Join(s.Update(raiseEpoch), s.Update(raiseEpoch)))
+		must.Succeed(t, errors.Join(s.Update(raiseEpoch), s.Update(raiseEpoch)))
 		for _, wantRecord := range []bool{true, false} {
 			record, err := watch.Next()
-			check(t, err)
+			must.Succeed(t, err)
 			if (record != nil) != wantRecord {
 				t.Fatalf("got a record: %v", record != nil)
 			}
 		}
 	}
-	check(t, os.Truncate(s.path(cardName), 10))
+	must.Succeed(t, os.Truncate(s.path(cardName), 10))
 	if _, err := watch.Next(); !errors.Is(err, ErrDamaged) {
 		t.Errorf("after truncation: %v", err)
 	}
@@ -275,7 +269,7 @@ func TestWatchSeesEachChangeOnce(t *testing.T) {
 
 func FuzzDecode(f *testing.F) {
 	card, err := json.Marshal(sample())
-	check(f, err)
+	must.Succeed(f, err)
 	f.Add(card)
 	f.Add([]byte(`{"profile":"p","tpm":0,"image":{"root":{"children":[null]}}}`))
 	f.Fuzz(func(t *testing.T, content []byte) {
@@ -286,10 +280,10 @@ func FuzzDecode(f *testing.F) {
 				continue
 			}
 			again, err := encode(record)
-			check(t, err)
+			must.Succeed(t, err)
 			record, err = decode(again)
-			check(t, err)
-			check(t, record.checkWhole())
+			must.Succeed(t, err)
+			must.Succeed(t, record.checkWhole())
 		}
 	})
 }

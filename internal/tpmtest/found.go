@@ -9,6 +9,7 @@ import (
 	"github.com/google/go-tpm/tpm2/transport"
 	"golang.org/x/crypto/cryptobyte"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmcmd"
 )
 
@@ -19,13 +20,13 @@ const foreignIndex tpm2.TPMHandle = 0x01500000
 func (tpm *TPM) SetLockout(t testing.TB, tries, recoverySeconds uint32) {
 	t.Helper()
 	parameters, err := binary.Append(nil, binary.BigEndian, []uint32{tries, recoverySeconds, 1000})
-	check(t, err)
+	must.Succeed(t, err)
 	tpm.With(t, func(conn transport.TPM) {
 		_, err = tpmcmd.Command{
 			Code: tpm2.TPMCCDictionaryAttackParameters, Handles: []tpm2.NamedHandle{{Handle: tpm2.TPMRHLockout}},
 			Sessions: []tpm2.Session{tpm2.PasswordAuth(nil)}, Parameters: parameters,
 		}.Execute(conn)
-		check(t, err)
+		must.Succeed(t, err)
 	})
 }
 
@@ -35,7 +36,7 @@ func (tpm *TPM) LockOut(t testing.TB) {
 	tpm.With(t, func(conn transport.TPM) {
 		public := tpm2.TPMSNVPublic{NVIndex: foreignIndex, NameAlg: tpm2.TPMAlgSHA256, Attributes: tpm2.TPMANV{AuthRead: true, AuthWrite: true}, DataSize: 1}
 		_, err := tpm2.NVDefineSpace{AuthHandle: tpm2.TPMRHOwner, PublicInfo: tpm2.New2B(public)}.Execute(conn)
-		check(t, err)
+		must.Succeed(t, err)
 		guess := tpm2.NVRead{
 			AuthHandle: tpm2.AuthHandle{Handle: foreignIndex, Name: tpm2.TPM2BName{Buffer: []byte{0}}, Auth: tpm2.PasswordAuth([]byte("wrong"))},
 			NVIndex:    tpm2.NamedHandle{Handle: foreignIndex},
@@ -54,11 +55,11 @@ func Persist(t testing.TB, conn transport.TPM, hierarchy tpm2.TPMHandle, templat
 	_, _ = tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: tpm2.NamedHandle{Handle: at}, PersistentHandle: at}.Execute(conn)
 	sensitive := tpm2.TPM2BSensitiveCreate{Sensitive: &tpm2.TPMSSensitiveCreate{UserAuth: tpm2.TPM2BAuth{Buffer: password}}}
 	made, err := tpm2.CreatePrimary{PrimaryHandle: hierarchy, InSensitive: sensitive, InPublic: tpm2.New2B(template)}.Execute(conn)
-	check(t, err)
+	must.Succeed(t, err)
 	_, err = tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: tpm2.NamedHandle{Handle: made.ObjectHandle}, PersistentHandle: at}.Execute(conn)
-	check(t, err)
+	must.Succeed(t, err)
 	_, err = tpm2.FlushContext{FlushHandle: made.ObjectHandle}.Execute(conn)
-	check(t, err)
+	must.Succeed(t, err)
 }
 
 // FillNV leaves room for fewer indexes than a card needs.
@@ -72,13 +73,13 @@ func (tpm *TPM) FillNV(t testing.TB) {
 			public.NVIndex++
 			return err
 		}
-		check(t, define(8))
+		must.Succeed(t, define(8))
 		for _, size := range []uint16{2048, 64, 1} {
 			for define(size) == nil {
 			}
 		}
 		_, err := tpm2.NVUndefineSpace{AuthHandle: tpm2.TPMRHOwner, NVIndex: tpm2.NamedHandle{Handle: foreignIndex}}.Execute(conn)
-		check(t, err)
+		must.Succeed(t, err)
 	})
 }
 

@@ -5,14 +5,16 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
+
+	"vcard/internal/must"
 )
 
 // With runs commands straight on the TPM, as soon as its present client has let go of it.
 func (tpm *TPM) With(t testing.TB, commands func(transport.TPM)) {
 	t.Helper()
 	conn, err := tpm.Open()
-	check(t, err)
-	defer func() { check(t, conn.Close()) }()
+	must.Succeed(t, err)
+	defer func() { must.Succeed(t, conn.Close()) }()
 	commands(conn)
 }
 
@@ -22,9 +24,9 @@ func (tpm *TPM) Handles(t testing.TB, kinds ...tpm2.TPMHT) (handles []tpm2.TPMHa
 	tpm.With(t, func(conn transport.TPM) {
 		for _, kind := range kinds {
 			answer, err := tpm2.GetCapability{Capability: tpm2.TPMCapHandles, Property: uint32(kind) << 24, PropertyCount: 250}.Execute(conn)
-			check(t, err)
+			must.Succeed(t, err)
 			list, err := answer.CapabilityData.Data.Handles()
-			check(t, err)
+			must.Succeed(t, err)
 			handles = append(handles, list.Handle...)
 		}
 	})
@@ -48,28 +50,10 @@ func (tpm *TPM) Property(t testing.TB, which tpm2.TPMPT) (value uint32) {
 	t.Helper()
 	tpm.With(t, func(conn transport.TPM) {
 		answer, err := tpm2.GetCapability{Capability: tpm2.TPMCapTPMProperties, Property: uint32(which), PropertyCount: 1}.Execute(conn)
-		check(t, err)
+		must.Succeed(t, err)
 		list, err := answer.CapabilityData.Data.TPMProperties()
-		check(t, err)
+		must.Succeed(t, err)
 		value = list.TPMProperty[0].Value
 	})
 	return value
-}
-
-// SetOwnerPassword gives a TPM without one an owner password.
-func (tpm *TPM) SetOwnerPassword(t testing.TB, password string) {
-	t.Helper()
-	tpm.With(t, func(conn transport.TPM) {
-		_, err := tpm2.HierarchyChangeAuth{AuthHandle: tpm2.TPMRHOwner, NewAuth: tpm2.TPM2BAuth{Buffer: []byte(password)}}.Execute(conn)
-		check(t, err)
-	})
-}
-
-// Clear clears the TPM, as a firmware menu does.
-func (tpm *TPM) Clear(t testing.TB) {
-	t.Helper()
-	tpm.With(t, func(conn transport.TPM) {
-		_, err := tpm2.Clear{AuthHandle: tpm2.TPMRHPlatform}.Execute(conn)
-		check(t, err)
-	})
 }

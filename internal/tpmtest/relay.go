@@ -8,6 +8,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmio"
 )
 
@@ -17,7 +18,7 @@ func (tpm *TPM) Behind(t testing.TB, filter Filter) *TPM {
 	t.Helper()
 	socket := filepath.Join(plainTempDir(t), "socket")
 	listener, err := net.Listen("unix", socket)
-	check(t, err)
+	must.Succeed(t, err)
 	tpm.Relay(t, listener, filter)
 	front := *tpm
 	front.Address = "unix:" + socket
@@ -28,7 +29,7 @@ func (tpm *TPM) Behind(t testing.TB, filter Filter) *TPM {
 func (tpm *TPM) Relay(t testing.TB, listener net.Listener, filter Filter) {
 	var relaying sync.WaitGroup
 	t.Cleanup(func() {
-		check(t, listener.Close())
+		must.Succeed(t, listener.Close())
 		relaying.Wait()
 	})
 	relaying.Go(func() {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/must"
 	"vcard/internal/simulator"
 	"vcard/internal/tpmio"
 )
@@ -39,14 +40,14 @@ func Each(t *testing.T, test func(*testing.T, *TPM)) {
 func Simulator(t testing.TB) *TPM {
 	t.Helper()
 	chip, err := simulator.Start()
-	check(t, err)
-	t.Cleanup(func() { check(t, chip.Close()) })
+	must.Succeed(t, err)
+	t.Cleanup(func() { must.Succeed(t, chip.Close()) })
 	socket := filepath.Join(plainTempDir(t), "socket")
 	listener, err := net.Listen("unix", socket)
-	check(t, err)
-	t.Cleanup(func() { check(t, listener.Close()) })
+	must.Succeed(t, err)
+	t.Cleanup(func() { must.Succeed(t, listener.Close()) })
 	go func() { _ = chip.Serve(listener) }()
-	return &TPM{Address: "unix:" + socket, Open: chip.Open, Restart: func() { check(t, chip.Reset()) }}
+	return &TPM{Address: "unix:" + socket, Open: chip.Open, Restart: func() { must.Succeed(t, chip.Reset()) }}
 }
 
 // Option prepares swtpm's state folder before it first starts.
@@ -54,7 +55,7 @@ type Option func(t testing.TB, stateDir string)
 
 // FromState starts swtpm on a copy of a state folder.
 func FromState(dir string) Option {
-	return func(t testing.TB, stateDir string) { check(t, os.CopyFS(stateDir, os.DirFS(dir))) }
+	return func(t testing.TB, stateDir string) { must.Succeed(t, os.CopyFS(stateDir, os.DirFS(dir))) }
 }
 
 // Swtpm starts swtpm on a unix socket.
@@ -64,7 +65,7 @@ func Swtpm(t testing.TB, options ...Option) *TPM {
 	tpm := &TPM{Address: "unix:" + socket, StateDir: plainTempDir(t)}
 	var err error
 	tpm.Open, err = tpmio.Opener(tpm.Address)
-	check(t, err)
+	must.Succeed(t, err)
 	for _, option := range options {
 		option(t, tpm.StateDir)
 	}
@@ -91,11 +92,11 @@ func startSwtpm(t testing.TB, stateDir, socket string) *exec.Cmd {
 	cmd := exec.Command("swtpm", "socket", "--tpm2", "--tpmstate", "dir="+stateDir,
 		"--server", "type=unixio,path="+socket, "--flags", "not-need-init,startup-clear")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	check(t, cmd.Start())
+	must.Succeed(t, cmd.Start())
 	for deadline := time.Now().Add(time.Minute); ; time.Sleep(5 * time.Millisecond) {
 		conn, err := net.Dial("unix", socket)
 		if err == nil {
-			check(t, conn.Close())
+			must.Succeed(t, conn.Close())
 			return cmd
 		}
 		if time.Now().After(deadline) {
@@ -109,14 +110,7 @@ func startSwtpm(t testing.TB, stateDir, socket string) *exec.Cmd {
 func plainTempDir(t testing.TB) string {
 	t.Helper()
 	dir, err := os.MkdirTemp("", "tpm")
-	check(t, err)
-	t.Cleanup(func() { check(t, os.RemoveAll(dir)) })
+	must.Succeed(t, err)
+	t.Cleanup(func() { must.Succeed(t, os.RemoveAll(dir)) })
 	return dir
-}
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 
 	"vcard/internal/evidence"
+	"vcard/internal/must"
 	"vcard/iso7816"
 	"vcard/tpmbackend/policy"
 )
@@ -44,8 +45,8 @@ func TestSoundCard(t *testing.T) {
 	if enrolled.Record.PIN != a.card.Indexes[pinAt].Index {
 		t.Error("service keys would not be under the authentication key's PIN")
 	}
-	key := must(tpm2.Pub(*must(tpm2.Unmarshal[tpm2.TPMTPublic](a.card.Sign.Public))))
-	if !bytes.Equal(enrolled.Sign, must(x509.MarshalPKIXPublicKey(key))) {
+	key := must.Get(tpm2.Pub(*must.Get(tpm2.Unmarshal[tpm2.TPMTPublic](a.card.Sign.Public))))
+	if !bytes.Equal(enrolled.Sign, must.Get(x509.MarshalPKIXPublicKey(key))) {
 		t.Error("another key than the attested one would be certified")
 	}
 }
@@ -108,7 +109,7 @@ func TestStatements(t *testing.T) {
 // withPublic has the TPM honestly certify an auth key that was made with another public area.
 func withPublic(alter func(*tpm2.TPMTPublic)) func(*attempt) {
 	return func(a *attempt) {
-		public := must(tpm2.Unmarshal[tpm2.TPMTPublic](a.card.Auth.Public))
+		public := must.Get(tpm2.Unmarshal[tpm2.TPMTPublic](a.card.Auth.Public))
 		alter(public)
 		a.card.Auth = a.certify(*public)
 	}
@@ -128,7 +129,7 @@ func TestKeys(t *testing.T) {
 		{"another key than the certified one", errKeyName, func(a *attempt) { a.card.Auth.Public = a.newKey(a.policyOf(a.want.Plan.Auth)).Public }},
 		{"a primary of the endorsement hierarchy", errHierarchy, func(a *attempt) {
 			a.restate(&a.card.Auth.Statement, func(s *tpm2.TPMSAttest) {
-				info := must(s.Attested.Certify())
+				info := must.Get(s.Attested.Certify())
 				info.QualifiedName.Buffer = nameOf(tpm2.HandleName(tpm2.TPMRHEndorsement).Buffer, info.Name.Buffer)
 			})
 		}},
@@ -149,7 +150,7 @@ func TestKeys(t *testing.T) {
 		{"another algorithm", errTemplate, withPublic(func(p *tpm2.TPMTPublic) {
 			p.Type, p.Parameters, p.Unique = tpm2.TPMAlgRSA, tpm2.RSAEKTemplate.Parameters, tpm2.RSAEKTemplate.Unique
 		})},
-		{"a point off the curve", errMalformed, withPublic(func(p *tpm2.TPMTPublic) { must(p.Unique.ECC()).Y.Buffer[0] ^= 1 })},
+		{"a point off the curve", errMalformed, withPublic(func(p *tpm2.TPMTPublic) { must.Get(p.Unique.ECC()).Y.Buffer[0] ^= 1 })},
 		{"one key twice", errSameKey, func(a *attempt) { a.want.Plan.Sign, a.card.Sign = a.want.Plan.Auth, a.card.Auth }},
 	})
 }
@@ -171,7 +172,7 @@ func withLimit(position, limit int) func(*attempt) {
 
 func withContents(alter func(*tpm2.TPMSNVCertifyInfo)) func(*attempt) {
 	return func(a *attempt) {
-		a.restate(a.card.Indexes[pinAt].Limit, func(s *tpm2.TPMSAttest) { alter(must(s.Attested.NV())) })
+		a.restate(a.card.Indexes[pinAt].Limit, func(s *tpm2.TPMSAttest) { alter(must.Get(s.Attested.NV())) })
 	}
 }
 
@@ -204,7 +205,7 @@ func TestIndexes(t *testing.T) {
 
 func withSelection(alter func(*tpm2.TPMLPCRSelection)) func(*attempt) {
 	return func(a *attempt) {
-		a.restate(&a.card.Quote.Statement, func(s *tpm2.TPMSAttest) { alter(&must(s.Attested.Quote()).PCRSelect) })
+		a.restate(&a.card.Quote.Statement, func(s *tpm2.TPMSAttest) { alter(&must.Get(s.Attested.Quote()).PCRSelect) })
 	}
 }
 
@@ -219,7 +220,7 @@ func TestQuote(t *testing.T) {
 		{"a bank that nothing was measured into", evidence.ErrEmptyBank, withPCRs(evidence.PCRs{0: pcrValue(0), 7: pcrValue(0)})},
 		{"another bank", errSelection, withSelection(func(s *tpm2.TPMLPCRSelection) { s.PCRSelections[0].Hash = tpm2.TPMAlgSHA1 })},
 		{"two banks", errSelection, withSelection(func(s *tpm2.TPMLPCRSelection) { s.PCRSelections = append(s.PCRSelections, s.PCRSelections[0]) })},
-		{"resettable PCRs under other numbers", errSelection, withSelection(func(s *tpm2.TPMLPCRSelection) { *s = must(policy.Selection([]int{16, 23})) })},
+		{"resettable PCRs under other numbers", errSelection, withSelection(func(s *tpm2.TPMLPCRSelection) { *s = must.Get(policy.Selection([]int{16, 23})) })},
 		{"fewer PCRs", errSelection, withPCRs(evidence.PCRs{0: pcrValue(1)})},
 		{"another value", errPCRValues, func(a *attempt) { a.card.Quote.PCRs[7] = pcrValue(3) }},
 		{"a value that was not quoted", errPCRValues, func(a *attempt) { a.card.Quote.PCRs[8] = nil }},

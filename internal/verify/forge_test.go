@@ -12,6 +12,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 
 	"vcard/internal/evidence"
+	"vcard/internal/must"
 	"vcard/iso7816"
 	"vcard/profile"
 	"vcard/tpmbackend/policy"
@@ -20,27 +21,20 @@ import (
 // The tests of this package hold the AK's private key, so they can sign what no TPM would, and alter one thing at a time.
 // Package tpmbackend shows the verifier the evidence of real TPMs.
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 // keysMade numbers the keys. A fuzz target zeroes it, so that its workers, which are other processes, make the seeds' keys.
 var keysMade int
 
 func newKey() *ecdsa.PrivateKey {
 	keysMade++
 	scalar := sha256.Sum256([]byte(strconv.Itoa(keysMade)))
-	return must(ecdsa.ParseRawPrivateKey(elliptic.P256(), scalar[:]))
+	return must.Get(ecdsa.ParseRawPrivateKey(elliptic.P256(), scalar[:]))
 }
 
-func newAuthority() policy.Authority { return must(policy.NewAuthority(newKey().Public())) }
+func newAuthority() policy.Authority { return must.Get(policy.NewAuthority(newKey().Public())) }
 
 // filled puts a key into a template.
 func filled(template tpm2.TPMTPublic, key crypto.PublicKey) tpm2.TPMTPublic {
-	point := must(key.(*ecdsa.PublicKey).Bytes())[1:]
+	point := must.Get(key.(*ecdsa.PublicKey).Bytes())[1:]
 	template.Unique = tpm2.NewTPMUPublicID(tpm2.TPMAlgECC, &tpm2.TPMSECCPoint{
 		X: tpm2.TPM2BECCParameter{Buffer: point[:len(point)/2]},
 		Y: tpm2.TPM2BECCParameter{Buffer: point[len(point)/2:]},
@@ -76,7 +70,7 @@ func newForger() forger {
 	storage := tpm2.Marshal(filled(tpm2.ECCSRKTemplate, newKey().Public()))
 	return forger{ak: ak, tpm: TPM{
 		AK:     tpm2.Marshal(filled(akTemplate(tpm2.TPMAlgSHA256), ak.Public())),
-		Parent: must(qualifyStorageKey(storage)),
+		Parent: must.Get(qualifyStorageKey(storage)),
 	}}
 }
 
@@ -92,7 +86,7 @@ func (f forger) sign(attest []byte) evidence.Statement {
 		SigAlg: tpm2.TPMAlgECDSA,
 		Signature: tpm2.NewTPMUSignature(tpm2.TPMAlgECDSA, &tpm2.TPMSSignatureECC{
 			Hash:       tpm2.TPMAlgSHA256,
-			SignatureR: tpm2.TPM2BECCParameter{Buffer: must(r, err).Bytes()},
+			SignatureR: tpm2.TPM2BECCParameter{Buffer: must.Get(r, err).Bytes()},
 			SignatureS: tpm2.TPM2BECCParameter{Buffer: s.Bytes()},
 		}),
 	})}
@@ -111,7 +105,7 @@ func (f forger) state(kind tpm2.TPMST, body tpm2.TPMUAttest) evidence.Statement 
 
 // restate alters a statement, and signs it again.
 func (f forger) restate(statement *evidence.Statement, alter func(*tpm2.TPMSAttest)) {
-	attest := must(tpm2.Unmarshal[tpm2.TPMSAttest](statement.Attest))
+	attest := must.Get(tpm2.Unmarshal[tpm2.TPMSAttest](statement.Attest))
 	alter(attest)
 	*statement = f.sign(tpm2.Marshal(attest))
 }
@@ -125,12 +119,12 @@ func (f forger) certify(public tpm2.TPMTPublic) evidence.Key {
 }
 
 func (f forger) newKey(key policy.Key) evidence.Key {
-	return f.certify(filled(must(key.Template()), newKey().Public()))
+	return f.certify(filled(must.Get(key.Template()), newKey().Public()))
 }
 
 func (f forger) certifyIndex(public tpm2.TPMSNVPublic, limit int) *evidence.Statement {
 	return new(f.state(tpm2.TPMSTAttestNV, tpm2.NewTPMUAttest(tpm2.TPMSTAttestNV, &tpm2.TPMSNVCertifyInfo{
-		IndexName:  *must(tpm2.NVName(&public)),
+		IndexName:  *must.Get(tpm2.NVName(&public)),
 		NVContents: tpm2.TPM2BData{Buffer: policy.Counter{Limit: uint32(limit)}.Bytes()},
 	})))
 }
@@ -138,7 +132,7 @@ func (f forger) certifyIndex(public tpm2.TPMSNVPublic, limit int) *evidence.Stat
 func (f forger) quote(pcrs evidence.PCRs) evidence.Quote {
 	info := &tpm2.TPMSQuoteInfo{PCRDigest: tpm2.TPM2BDigest{Buffer: pcrs.Digest()}}
 	if len(pcrs) > 0 {
-		info.PCRSelect = must(policy.Selection(pcrs.Numbers()))
+		info.PCRSelect = must.Get(policy.Selection(pcrs.Numbers()))
 	}
 	return evidence.Quote{PCRs: pcrs, Statement: f.state(tpm2.TPMSTAttestQuote, tpm2.NewTPMUAttest(tpm2.TPMSTAttestQuote, info))}
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 
 	"vcard/internal/evidence"
+	"vcard/internal/must"
 )
 
 func FuzzIdentity(f *testing.F) {
@@ -58,8 +59,8 @@ func eachChange(data []byte, try func(at int)) {
 
 func TestNoByteOfAKeyGoesUnchecked(t *testing.T) {
 	a := newAttempt()
-	w := must(newWitness(a.tpm, evidence.Enrolment, a.want.Nonce))
-	template := must(a.policyOf(a.want.Plan.Auth).Template())
+	w := must.Get(newWitness(a.tpm, evidence.Enrolment, a.want.Nonce))
+	template := must.Get(a.policyOf(a.want.Plan.Auth).Template())
 	check := func(area []byte) error {
 		public, err := parse[tpm2.TPMTPublic]("the key", area)
 		if err == nil {

@@ -20,6 +20,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 
 	"vcard/internal/evidence"
+	"vcard/internal/must"
 )
 
 var today = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
@@ -31,7 +32,7 @@ type authority struct {
 
 func (a authority) issue(template x509.Certificate, key crypto.PublicKey) []byte {
 	template.SerialNumber, template.NotBefore, template.NotAfter = big.NewInt(1), today.AddDate(-1, 0, 0), today.AddDate(1, 0, 0)
-	return must(x509.CreateCertificate(rand.Reader, &template, a.certificate, key, a.key))
+	return must.Get(x509.CreateCertificate(rand.Reader, &template, a.certificate, key, a.key))
 }
 
 // newCA makes a root if it has no parent.
@@ -41,7 +42,7 @@ func newCA(name string, parent *authority) authority {
 	if parent == nil {
 		parent = &ca
 	}
-	return authority{must(x509.ParseCertificate(parent.issue(template, ca.key.Public()))), ca.key}
+	return authority{must.Get(x509.ParseCertificate(parent.issue(template, ca.key.Public()))), ca.key}
 }
 
 // chip is a TPM's identity in parts, sound until a test alters one.
@@ -58,7 +59,7 @@ type chip struct {
 
 func newChip() *chip {
 	root := newCA("TEST root", nil)
-	model := must(asn1.Marshal(pkix.RDNSequence{{{Type: oid.TPMModel, Value: "TEST"}}}))
+	model := must.Get(asn1.Marshal(pkix.RDNSequence{{{Type: oid.TPMModel, Value: "TEST"}}}))
 	c := &chip{
 		certified: newKey().Public(), maker: newCA("TEST maker", &root), roots: x509.NewCertPool(), now: today,
 		storage: filled(tpm2.ECCSRKTemplate, newKey().Public()),
@@ -68,7 +69,7 @@ func newChip() *chip {
 			KeyUsage: x509.KeyUsageKeyAgreement, UnknownExtKeyUsage: []asn1.ObjectIdentifier{oid.EKCertificate},
 			ExtraExtensions: []pkix.Extension{{
 				Id: oid.SubjectAltName, Critical: true,
-				Value: must(asn1.Marshal([]asn1.RawValue{{Class: asn1.ClassContextSpecific, Tag: 4, IsCompound: true, Bytes: model}})),
+				Value: must.Get(asn1.Marshal([]asn1.RawValue{{Class: asn1.ClassContextSpecific, Tag: 4, IsCompound: true, Bytes: model}})),
 			}},
 		},
 	}
@@ -152,7 +153,7 @@ func TestIdentity(t *testing.T) {
 		{"an AK from outside", errOrigin, func(c *chip) { c.ak.ObjectAttributes.SensitiveDataOrigin = false }},
 		{"an AK named by SHA-1", errAKAlgorithm, func(c *chip) { c.ak.NameAlg = tpm2.TPMAlgSHA1 }},
 		{"an AK that signs with SHA-1", errAKAlgorithm, func(c *chip) { c.ak.Parameters = akTemplate(tpm2.TPMAlgSHA1).Parameters }},
-		{"an AK off the curve", errAKAlgorithm, func(c *chip) { must(c.ak.Unique.ECC()).X.Buffer[0] ^= 1 }},
+		{"an AK off the curve", errAKAlgorithm, func(c *chip) { must.Get(c.ak.Unique.ECC()).X.Buffer[0] ^= 1 }},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			chip := newChip()
@@ -165,7 +166,7 @@ func TestIdentity(t *testing.T) {
 			if err != nil {
 				return
 			}
-			if bare := must(Uncertified(identity)); !bytes.Equal(bare.EK, tpm.EK) || len(tpm.EK) != 32 {
+			if bare := must.Get(Uncertified(identity)); !bytes.Equal(bare.EK, tpm.EK) || len(tpm.EK) != 32 {
 				t.Errorf("the EK is %x with its certificate, and %x without", tpm.EK, bare.EK)
 			}
 			_, first, err := NewChallenge(identity)
@@ -184,7 +185,7 @@ func TestChallengeForAnUnfitTemplate(t *testing.T) {
 			p.Parameters = tpm2.NewTPMUPublicParms(tpm2.TPMAlgECC, &tpm2.TPMSECCParms{CurveID: tpm2.TPMECCNistP256})
 		},
 		"a cipher of no bits": func(p *tpm2.TPMTPublic) {
-			parameters := *must(p.Parameters.ECCDetail())
+			parameters := *must.Get(p.Parameters.ECCDetail())
 			parameters.Symmetric.KeyBits = tpm2.NewTPMUSymKeyBits(tpm2.TPMAlgAES, tpm2.TPMKeyBits(0))
 			p.Parameters = tpm2.NewTPMUPublicParms(tpm2.TPMAlgECC, &parameters)
 		},

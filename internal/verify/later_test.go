@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"vcard/internal/evidence"
+	"vcard/internal/must"
 	"vcard/iso7816"
 	"vcard/tpmbackend/policy"
 )
@@ -35,7 +36,7 @@ func TestRenewal(t *testing.T) {
 
 func TestServiceKey(t *testing.T) {
 	a, nonce := newAttempt(), []byte("fresh")
-	card, own := must(a.verify()).Record, a.on(evidence.ServiceKey, nonce)
+	card, own := must.Get(a.verify()).Record, a.on(evidence.ServiceKey, nonce)
 	sound := a.policyOf(iso7816.KeySpec{Type: iso7816.P256, Usage: iso7816.UsageSign, PIN: 1})
 	altered := func(alter func(*policy.Key)) evidence.Key {
 		key := sound
@@ -63,10 +64,10 @@ func TestServiceKey(t *testing.T) {
 
 func TestRequest(t *testing.T) {
 	key := newKey()
-	public := must(x509.MarshalPKIXPublicKey(key.Public()))
-	subject := must(asn1.Marshal(pkix.Name{CommonName: "TEST"}.ToRDNSequence()))
+	public := must.Get(x509.MarshalPKIXPublicKey(key.Public()))
+	subject := must.Get(asn1.Marshal(pkix.Name{CommonName: "TEST"}.ToRDNSequence()))
 	request := func(template x509.CertificateRequest, key any) []byte {
-		return must(x509.CreateCertificateRequest(rand.Reader, &template, key))
+		return must.Get(x509.CreateCertificateRequest(rand.Reader, &template, key))
 	}
 	sound := x509.CertificateRequest{RawSubject: subject}
 	unsigned := request(sound, key)

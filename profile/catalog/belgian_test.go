@@ -14,6 +14,7 @@ import (
 	"strings"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/pkcs15"
 	"vcard/profile"
 )
@@ -47,7 +48,7 @@ func TestBelgianFilesAreConsistentAndSigned(t *testing.T) {
 			c := issue(test.name, holder("Zoë D'Haen", "street", "Rue du Test 1", "postcode", "4000", "town", "Liège", "photo", portrait.String()))
 			identity, identitySignature := c.read(t, identityFolder, 0x4031), c.read(t, identityFolder, 0x4032)
 			address, addressSignature := c.read(t, identityFolder, 0x4033), c.read(t, identityFolder, 0x4034)
-			register := must(x509.ParseCertificate(c.read(t, belpicFolder, 0x503C)))
+			register := must.Get(x509.ParseCertificate(c.read(t, belpicFolder, 0x503C)))
 			if err := register.CheckSignature(test.algorithm, identity, identitySignature); err != nil {
 				t.Errorf("the identity: %v", err)
 			}
@@ -74,10 +75,10 @@ func TestBelgianFilesAreConsistentAndSigned(t *testing.T) {
 					t.Errorf("field %02X is %q, want %q", tag, fields[tag], value)
 				}
 			}
-			if info := must(pkcs15.ParseTokenInfo(c.read(t, belpicFolder, 0x5032))); string(info.Serial) != fields[2] {
+			if info := must.Get(pkcs15.ParseTokenInfo(c.read(t, belpicFolder, 0x5032))); string(info.Serial) != fields[2] {
 				t.Errorf("the chip number is %X in TokenInfo and %X in the identity", info.Serial, fields[2])
 			}
-			if number := must(strconv.Atoi(fields[1])); len(fields[1]) != 12 || number/100%97 != number%100%97 {
+			if number := must.Get(strconv.Atoi(fields[1])); len(fields[1]) != 12 || number/100%97 != number%100%97 {
 				t.Errorf("the card number %s fails its check", fields[1])
 			}
 		})
@@ -100,7 +101,7 @@ func TestBirthAndSexComeFromTheNationalNumber(t *testing.T) {
 
 func TestTheDefaultPhotoFitsARealCard(t *testing.T) {
 	photo := issue("belpic18", profile.Holder{}).read(t, identityFolder, 0x4035)
-	if bounds := must(jpeg.Decode(bytes.NewReader(photo))).Bounds(); bounds.Dx() != 140 || bounds.Dy() != 200 || len(photo) > 3064 {
+	if bounds := must.Get(jpeg.Decode(bytes.NewReader(photo))).Bounds(); bounds.Dx() != 140 || bounds.Dy() != 200 || len(photo) > 3064 {
 		t.Errorf("the photo has %v pixels in %d bytes", bounds.Size(), len(photo))
 	}
 }
@@ -109,8 +110,8 @@ func (c card) authorities(t *testing.T) string {
 	var listed []string
 	records, _ := pkcs15.Split(c.read(t, belpicFolder, 0x5037))
 	for _, record := range records {
-		if entry := must(pkcs15.ParseCertificate(record)); entry.Authority {
-			certificate := must(x509.ParseCertificate(c.read(t, entry.Path[1:]...)))
+		if entry := must.Get(pkcs15.ParseCertificate(record)); entry.Authority {
+			certificate := must.Get(x509.ParseCertificate(c.read(t, entry.Path[1:]...)))
 			listed = append(listed, entry.Label+"="+certificate.Subject.CommonName)
 		}
 	}

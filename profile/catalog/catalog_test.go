@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/iso7816"
 	"vcard/profile"
 	"vcard/profile/catalog"
@@ -83,7 +84,7 @@ func TestNewCertificateChangesWhatOpenSCCachesBy(t *testing.T) {
 			if err := c.SetChain(entry.ID, chain); err != nil {
 				t.Fatal(err)
 			}
-			if !must(c.Keys())[i%2].Certificate.Equal(chain[0]) || int(c.Changes) != i+1 {
+			if !must.Get(c.Keys())[i%2].Certificate.Equal(chain[0]) || int(c.Changes) != i+1 {
 				t.Errorf("change %d is not on the card, or not counted", i)
 			}
 			if !holds(c.Root, chain[1].Raw) {
@@ -104,7 +105,7 @@ func holds(file *iso7816.File, data []byte) bool {
 
 func padded(key *iso7816.Key, size int) []*x509.Certificate {
 	template := &x509.Certificate{ExtraExtensions: []pkix.Extension{{Id: []int{2, 999, 1}, Value: make([]byte, size)}}}
-	return newAuthority("CA", nil).sign(template, must(x509.ParsePKIXPublicKey(key.Public)))
+	return newAuthority("CA", nil).sign(template, must.Get(x509.ParsePKIXPublicKey(key.Public)))
 }
 
 func TestUnfitChainsAreRefused(t *testing.T) {
@@ -120,7 +121,7 @@ func TestUnfitChainsAreRefused(t *testing.T) {
 				t.Errorf("got %v, want %q", err, cause)
 			}
 		}
-		if !bytes.Equal(must(c.Keys())[0].Certificate.Raw, c.auth.Certificate.Raw) {
+		if !bytes.Equal(must.Get(c.Keys())[0].Certificate.Raw, c.auth.Certificate.Raw) {
 			t.Error("the certificate changed")
 		}
 	})

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"vcard/internal/must"
 	"vcard/iso7816"
 	"vcard/profile"
 	"vcard/profile/catalog"
@@ -21,15 +22,8 @@ import (
 
 var issued = time.Date(2026, time.March, 7, 12, 0, 0, 0, time.UTC)
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
 var rsaKeys = sync.OnceValue(func() [2]*rsa.PrivateKey {
-	return [2]*rsa.PrivateKey{must(rsa.GenerateKey(rand.Reader, 2048)), must(rsa.GenerateKey(rand.Reader, 2048))}
+	return [2]*rsa.PrivateKey{must.Get(rsa.GenerateKey(rand.Reader, 2048)), must.Get(rsa.GenerateKey(rand.Reader, 2048))}
 })
 
 func newKey(spec iso7816.KeySpec, index int) *iso7816.Key {
@@ -37,9 +31,9 @@ func newKey(spec iso7816.KeySpec, index int) *iso7816.Key {
 	if spec.Type.IsRSA() {
 		private = rsaKeys()[index]
 	} else {
-		private = must(ecdsa.GenerateKey(elliptic.P384(), rand.Reader))
+		private = must.Get(ecdsa.GenerateKey(elliptic.P384(), rand.Reader))
 	}
-	return &iso7816.Key{KeySpec: spec, Public: must(x509.MarshalPKIXPublicKey(private.Public()))}
+	return &iso7816.Key{KeySpec: spec, Public: must.Get(x509.MarshalPKIXPublicKey(private.Public()))}
 }
 
 // authority is a CA with its chain, itself first.
@@ -50,22 +44,22 @@ type authority struct {
 
 // newAuthority makes a root if parent is nil.
 func newAuthority(name string, parent *authority) *authority {
-	key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	key := must.Get(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	template := &x509.Certificate{Subject: pkix.Name{CommonName: name}, IsCA: true, BasicConstraintsValid: true}
 	if parent == nil {
-		der := must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))
-		return &authority{key, []*x509.Certificate{must(x509.ParseCertificate(der))}}
+		der := must.Get(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))
+		return &authority{key, []*x509.Certificate{must.Get(x509.ParseCertificate(der))}}
 	}
 	return &authority{key, parent.sign(template, key.Public())}
 }
 
 func (a *authority) sign(template *x509.Certificate, public crypto.PublicKey) []*x509.Certificate {
-	der := must(x509.CreateCertificate(rand.Reader, template, a.chain[0], public, a.key))
-	return append([]*x509.Certificate{must(x509.ParseCertificate(der))}, a.chain...)
+	der := must.Get(x509.CreateCertificate(rand.Reader, template, a.chain[0], public, a.key))
+	return append([]*x509.Certificate{must.Get(x509.ParseCertificate(der))}, a.chain...)
 }
 
 func (a *authority) certify(key *iso7816.Key, subject pkix.Name) []*x509.Certificate {
-	return a.sign(&x509.Certificate{Subject: subject}, must(x509.ParsePKIXPublicKey(key.Public)))
+	return a.sign(&x509.Certificate{Subject: subject}, must.Get(x509.ParsePKIXPublicKey(key.Public)))
 }
 
 type card struct {
@@ -76,12 +70,12 @@ type card struct {
 
 // issue lays out a card whose certificates come from a root CA.
 func issue(name string, holder profile.Holder) card {
-	p := must(catalog.Lookup(name))
-	plan := must(p.Plan(p.KeyTypes[0], false))
+	p := must.Get(catalog.Lookup(name))
+	plan := must.Get(p.Plan(p.KeyTypes[0], false))
 	ca := newAuthority("first root", nil)
 	credential := func(spec iso7816.KeySpec, index int, purpose profile.Purpose) profile.Credential {
 		key := newKey(spec, index)
-		return profile.Credential{Key: key, Chain: ca.certify(key, must(p.Subject(holder, purpose)))}
+		return profile.Credential{Key: key, Chain: ca.certify(key, must.Get(p.Subject(holder, purpose)))}
 	}
 	issuance := profile.Issuance{
 		Serial: []byte("0123456789"), Holder: holder, Time: issued, PINs: plan.PINs,
@@ -90,12 +84,12 @@ func issue(name string, holder profile.Holder) card {
 	if plan.CardKey != nil {
 		issuance.CardKey = newKey(*plan.CardKey, 0)
 	}
-	image := &iso7816.Image{Serial: issuance.Serial, PINs: plan.PINs, Root: must(p.Layout(issuance))}
+	image := &iso7816.Image{Serial: issuance.Serial, PINs: plan.PINs, Root: must.Get(p.Layout(issuance))}
 	if err := image.Check(); err != nil {
 		panic(err)
 	}
 	contents := p.Contents(image)
-	entries := must(contents.Keys())
+	entries := must.Get(contents.Keys())
 	return card{image, contents, entries[0], entries[1]}
 }
 

@@ -7,6 +7,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"vcard/internal/must"
 	"vcard/profile"
 	"vcard/profile/catalog"
 )
@@ -70,7 +71,7 @@ func TestUnfitDetailsAreRefusedWithTheCause(t *testing.T) {
 		{"belpic18", holder("", "photo", ""), "not a JPEG"},
 		{"belpic18", holder("", "photo", strings.Repeat("x", 1<<15)), "scale it to 140 by 200"},
 	} {
-		_, err := must(catalog.Lookup(test.profile)).Subject(test.holder, profile.Authentication)
+		_, err := must.Get(catalog.Lookup(test.profile)).Subject(test.holder, profile.Authentication)
 		if err == nil || !strings.Contains(err.Error(), test.cause) {
 			t.Errorf("%s: got %v, want %q", test.profile, err, test.cause)
 		}

@@ -15,28 +15,22 @@ import (
 	"strings"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/iso7816"
 	"vcard/pkcs15"
 	"vcard/profile"
 )
 
-func succeed(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 // softwareCredential is enough for the files, which never use a key.
 func softwareCredential(t testing.TB, spec iso7816.KeySpec, usage x509.KeyUsage) profile.Credential {
 	t.Helper()
 	private, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	succeed(t, err)
+	must.Succeed(t, err)
 	template := &x509.Certificate{Subject: pkix.Name{CommonName: "TEST"}, KeyUsage: usage}
 	der, err := x509.CreateCertificate(rand.Reader, template, template, private.Public(), private)
-	succeed(t, err)
+	must.Succeed(t, err)
 	certificate, err := x509.ParseCertificate(der)
-	succeed(t, err)
+	must.Succeed(t, err)
 	return profile.Credential{
 		Key:   &iso7816.Key{KeySpec: spec, Public: certificate.RawSubjectPublicKeyInfo},
 		Chain: []*x509.Certificate{certificate},
@@ -53,16 +47,16 @@ func everydayCredential(t testing.TB) profile.Credential {
 func laidOut(t testing.TB, labels ...string) contents {
 	t.Helper()
 	p, err := plan(iso7816.P256, true)
-	succeed(t, err)
+	must.Succeed(t, err)
 	root, err := layout(profile.Issuance{
 		Serial: make([]byte, profile.SerialLength), PINs: p.PINs,
 		Auth: everydayCredential(t), Sign: softwareCredential(t, p.Sign, x509.KeyUsageContentCommitment),
 	})
-	succeed(t, err)
+	must.Succeed(t, err)
 	c := contents{&iso7816.Image{PINs: p.PINs, Root: root}}
 	for _, label := range labels {
 		_, err := c.AddKey(label, everydayCredential(t))
-		succeed(t, err)
+		must.Succeed(t, err)
 	}
 	return c
 }
@@ -72,9 +66,9 @@ func (c contents) file(id uint16) *iso7816.File { return fileAt(c.image, pathTo(
 func (c contents) copy(t testing.TB) contents {
 	t.Helper()
 	encoded, err := json.Marshal(c.image)
-	succeed(t, err)
+	must.Succeed(t, err)
 	var image iso7816.Image
-	succeed(t, json.Unmarshal(encoded, &image))
+	must.Succeed(t, json.Unmarshal(encoded, &image))
 	return contents{&image}
 }
 
@@ -82,7 +76,7 @@ func (c contents) copy(t testing.TB) contents {
 func (c contents) summary(t testing.TB) (lines []string) {
 	t.Helper()
 	entries, err := c.Keys()
-	succeed(t, err)
+	must.Succeed(t, err)
 	for _, e := range entries {
 		lines = append(lines, fmt.Sprintf("%x %s sign=%t certified=%t", e.ID, e.Label, e.NonRepudiation, e.Certificate != nil))
 	}
@@ -119,11 +113,11 @@ func TestDeleteUndoesAddAndKeepsUnknownRecords(t *testing.T) {
 	}
 	before := c.copy(t)
 	entry, err := c.AddKey("työ", everydayCredential(t))
-	succeed(t, err)
+	must.Succeed(t, err)
 	if !bytes.Equal(entry.ID, []byte{3}) || entry.Certificate == nil {
 		t.Errorf("added %+v", entry)
 	}
-	succeed(t, c.DeleteKey(entry.ID))
+	must.Succeed(t, c.DeleteKey(entry.ID))
 	if !reflect.DeepEqual(c.copy(t).image.Root, before.image.Root) || c.image.Changes != 2 {
 		t.Errorf("the files differ from before, after %d changes", c.image.Changes)
 	}
@@ -132,10 +126,10 @@ func TestDeleteUndoesAddAndKeepsUnknownRecords(t *testing.T) {
 func TestSetChainReplacesTheCertificateAndKeepsEachCAOnce(t *testing.T) {
 	c := laidOut(t)
 	entries, err := c.Keys()
-	succeed(t, err)
+	must.Succeed(t, err)
 	authority := everydayCredential(t).Chain[0]
 	for _, entry := range entries {
-		succeed(t, c.SetChain(entry.ID, []*x509.Certificate{entry.Certificate, authority}))
+		must.Succeed(t, c.SetChain(entry.ID, []*x509.Certificate{entry.Certificate, authority}))
 	}
 	if records := readDirectory(c.file(idCDF), pkcs15.ParseCertificate).values(); len(records) != 3 {
 		t.Errorf("the CDF has %+v", records)
@@ -150,7 +144,7 @@ func TestRecordsCannotAimDeletionAtOtherFiles(t *testing.T) {
 	for _, path := range []pkcs15.Path{pathTo(idODF), pathTo(0x4B01), pathTo(), {iso7816.MF}} {
 		c.file(idCDF).Data = append(c.file(idCDF).Data, pkcs15.Certificate{ID: []byte{3}, Path: path}.Marshal()...)
 	}
-	succeed(t, c.DeleteKey([]byte{3}))
+	must.Succeed(t, c.DeleteKey([]byte{3}))
 	if c.file(idODF) == nil || len(c.summary(t)) != 2 {
 		t.Errorf("left %q", c.summary(t))
 	}
@@ -186,7 +180,7 @@ func TestCardFillsUpAndWarnsOnTheWay(t *testing.T) {
 	credential := everydayCredential(t)
 	for keys := 3; keys <= rangeSize; keys++ {
 		_, err := c.AddKey(fmt.Sprint("key ", keys), credential)
-		succeed(t, err)
+		must.Succeed(t, err)
 		if want, pinned := map[int]int{30: 0, 31: 1, 40: 1, 41: 2}[keys]; pinned && len(c.Warnings()) != want {
 			t.Errorf("%d keys warn of %q", keys, c.Warnings())
 		}

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/iso7816"
 	"vcard/pkcs15"
 )
@@ -45,7 +46,7 @@ func TestNoKeyIsLostToATornDirectory(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			less := full.copy(t)
-			succeed(t, less.DeleteKey([]byte{id}))
+			must.Succeed(t, less.DeleteKey([]byte{id}))
 			for _, directory := range []uint16{idPrKDF, idCDF} {
 				tearEverywhere(t, full, less, directory)
 				if name == "last" {

@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -106,7 +107,7 @@ func startAgent(u *user) (visitor *user, welcome string) {
 	// A socket's path has at most 107 bytes, so this one is relative to the rig's folder.
 	const socket = "agent.sock"
 	agent := u.Command("ssh-agent", "-D", "-a", socket)
-	check(u.t, agent.Start())
+	must.Succeed(u.t, agent.Start())
 	u.t.Cleanup(func() { _ = agent.Wait() })
 	u = u.with("SSH_AUTH_SOCK=" + socket)
 	u.Await("ssh-agent", func() bool { return strings.Contains(u.Try("ssh-add", "-l").Output, "no identities") })

@@ -5,6 +5,8 @@ import (
 	"bytes"
 	"fmt"
 	"io"
+
+	"vcard/internal/must"
 )
 
 const letter = "TEST letter\nwith two lines\n"
@@ -48,8 +50,8 @@ func blankPDF() []byte {
 func signsWithJava(u *user) {
 	var jar bytes.Buffer
 	archive := zip.NewWriter(&jar)
-	must(io.WriteString(must(archive.Create("letter.txt"))(u.t), letter))(u.t)
-	check(u.t, archive.Close())
+	orFatal(io.WriteString(orFatal(archive.Create("letter.txt"))(u.t), letter))(u.t)
+	must.Succeed(u.t, archive.Close())
 	u.WriteFile("app.jar", jar.Bytes())
 
 	// These programs end before the optimising compiler pays off.
@@ -59,10 +61,10 @@ func signsWithJava(u *user) {
 	u.Expect(u.Run("openssl", "req", "-pubkey", "-noout", "-in", "auth.csr"), u.Run("openssl", "x509", "-pubkey", "-noout", "-in", "auth.pem"))
 
 	// A jar's signature block is a CMS signature of its signature file.
-	signed := must(zip.OpenReader(u.Path("app.jar")))(u.t)
+	signed := orFatal(zip.OpenReader(u.Path("app.jar")))(u.t)
 	defer func() { _ = signed.Close() }()
 	for _, file := range signed.File {
-		switch content := must(io.ReadAll(must(file.Open())(u.t)))(u.t); file.Name {
+		switch content := orFatal(io.ReadAll(orFatal(file.Open())(u.t)))(u.t); file.Name {
 		case "META-INF/SIGN.SF":
 			u.WriteFile("jar.sf", content)
 		case "META-INF/SIGN.EC", "META-INF/SIGN.RSA":

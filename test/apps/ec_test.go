@@ -32,7 +32,7 @@ func testEC(t *testing.T, keyType string) {
 	imported := map[string]*ecdh.PrivateKey{}
 	for part, zeroLed := range zeroLedParts {
 		imported[part] = findECKey(t, curve, zeroLed)
-		r.Run("vcard", "key", "import", r.WriteFile("key.der", must(x509.MarshalPKCS8PrivateKey(imported[part]))(t)), "--label", part)
+		r.Run("vcard", "key", "import", r.WriteFile("key.der", orFatal(x509.MarshalPKCS8PrivateKey(imported[part]))(t)), "--label", part)
 	}
 	r.Serve()
 	card := openToken(t, r)
@@ -47,22 +47,22 @@ func testEC(t *testing.T, keyType string) {
 	for part, private := range imported {
 		card.key(part).subtest("key with a leading zero in "+part, func(k *key) {
 			point := k.attribute(k.find(pkcs11.CKO_PUBLIC_KEY, part), pkcs11.CKA_EC_POINT)
-			k.expectEqual("the public key", point, must(asn1.Marshal(private.PublicKey().Bytes()))(k.t))
+			k.expectEqual("the public key", point, orFatal(asn1.Marshal(private.PublicKey().Bytes()))(k.t))
 			k.checkECDSA(bytes.Repeat([]byte{7}, 32))
-			k.checkECDH(pkcs11.CKM_ECDH1_DERIVE, must(curve.GenerateKey(rand.Reader))(k.t))
+			k.checkECDH(pkcs11.CKM_ECDH1_DERIVE, orFatal(curve.GenerateKey(rand.Reader))(k.t))
 		})
 	}
 }
 
 func findECKey(t testing.TB, curve ecdh.Curve, suits func(*ecdh.PrivateKey) bool) (private *ecdh.PrivateKey) {
 	search(t, "key that suits", func(int) bool {
-		private = must(curve.GenerateKey(rand.Reader))(t)
+		private = orFatal(curve.GenerateKey(rand.Reader))(t)
 		return suits(private)
 	})
 	return private
 }
 
-func (k *key) point() *ecdh.PublicKey { return must(k.public.(*ecdsa.PublicKey).ECDH())(k.t) }
+func (k *key) point() *ecdh.PublicKey { return orFatal(k.public.(*ecdsa.PublicKey).ECDH())(k.t) }
 
 // width is the length of a coordinate.
 func (k *key) width() int { return k.public.(*ecdsa.PublicKey).Params().BitSize / 8 }
@@ -73,12 +73,12 @@ func (k *key) verifyECDSA(digest, signature []byte) {
 		k.t.Fatalf("the signature has %d bytes, want %d", len(signature), 2*k.width())
 	}
 	r, s := new(big.Int).SetBytes(signature[:k.width()]), new(big.Int).SetBytes(signature[k.width():])
-	k.verify(digest, must(asn1.Marshal([]*big.Int{r, s}))(k.t))
+	k.verify(digest, orFatal(asn1.Marshal([]*big.Int{r, s}))(k.t))
 }
 
 func (k *key) checkECDSA(digest []byte) {
 	k.t.Helper()
-	k.verifyECDSA(digest, must(k.sign(pkcs11.CKM_ECDSA, nil, digest))(k.t))
+	k.verifyECDSA(digest, orFatal(k.sign(pkcs11.CKM_ECDSA, nil, digest))(k.t))
 }
 
 func signsECDSA(k *key) {
@@ -86,7 +86,7 @@ func signsECDSA(k *key) {
 		k.subtest(hash.name, func(k *key) {
 			digest := sum(hash.Hash, []byte(letter))
 			k.checkECDSA(digest)
-			k.verifyECDSA(digest, must(k.sign(hash.ecdsa, nil, []byte(letter)))(k.t))
+			k.verifyECDSA(digest, orFatal(k.sign(hash.ecdsa, nil, []byte(letter)))(k.t))
 		})
 	}
 }
@@ -104,7 +104,7 @@ func signsECDSAWithLeadingZeros(k *key) {
 	digest := bytes.Repeat([]byte{7}, k.width())
 	offsets := []int{0, k.width()}
 	search(k.t, "r and s with a leading zero", func(int) bool {
-		signature := must(k.sign(pkcs11.CKM_ECDSA, nil, digest))(k.t)
+		signature := orFatal(k.sign(pkcs11.CKM_ECDSA, nil, digest))(k.t)
 		offsets = slices.DeleteFunc(offsets, func(offset int) bool {
 			if signature[offset] == 0 {
 				k.verifyECDSA(digest, signature)
@@ -134,20 +134,20 @@ func (k *key) derive(kind uint, point []byte) ([]byte, error) {
 func (k *key) checkECDH(kind uint, peer *ecdh.PrivateKey) {
 	k.t.Helper()
 	want := k.Run("openssl", "pkeyutl", "-derive",
-		"-inkey", k.WriteFile("peer.der", must(x509.MarshalPKCS8PrivateKey(peer))(k.t)),
-		"-peerkey", k.WriteFile("public.der", must(x509.MarshalPKIXPublicKey(k.public))(k.t)))
-	k.expectEqual("the shared secret", must(k.derive(kind, peer.PublicKey().Bytes()))(k.t), []byte(want))
+		"-inkey", k.WriteFile("peer.der", orFatal(x509.MarshalPKCS8PrivateKey(peer))(k.t)),
+		"-peerkey", k.WriteFile("public.der", orFatal(x509.MarshalPKIXPublicKey(k.public))(k.t)))
+	k.expectEqual("the shared secret", orFatal(k.derive(kind, peer.PublicKey().Bytes()))(k.t), []byte(want))
 }
 
 func agrees(k *key) {
 	ours := k.point()
 	for _, kind := range []uint{pkcs11.CKM_ECDH1_DERIVE, pkcs11.CKM_ECDH1_COFACTOR_DERIVE} {
-		k.checkECDH(kind, must(ours.Curve().GenerateKey(rand.Reader))(k.t))
+		k.checkECDH(kind, orFatal(ours.Curve().GenerateKey(rand.Reader))(k.t))
 	}
 	for part, zeroLed := range map[string]func(*ecdh.PrivateKey) bool{
 		"the peer's x": zeroLedParts["x"],
 		"the peer's y": zeroLedParts["y"],
-		"the secret":   func(peer *ecdh.PrivateKey) bool { return must(peer.ECDH(ours))(k.t)[0] == 0 },
+		"the secret":   func(peer *ecdh.PrivateKey) bool { return orFatal(peer.ECDH(ours))(k.t)[0] == 0 },
 	} {
 		k.subtest("leading zero in "+part, func(k *key) {
 			k.checkECDH(pkcs11.CKM_ECDH1_DERIVE, findECKey(k.t, ours.Curve(), zeroLed))
@@ -156,7 +156,7 @@ func agrees(k *key) {
 }
 
 func refusesBadPoints(k *key) {
-	peer := must(k.point().Curve().GenerateKey(rand.Reader))(k.t)
+	peer := orFatal(k.point().Curve().GenerateKey(rand.Reader))(k.t)
 	good := peer.PublicKey().Bytes()
 	x, y := good[1:1+k.width()], good[1+k.width():]
 	otherCurve := ecdh.P256()
@@ -171,7 +171,7 @@ func refusesBadPoints(k *key) {
 		"infinity":              {0},
 		"compressed":            slices.Concat([]byte{2 | y[len(y)-1]&1}, x),
 		"cut short":             good[:len(good)-1],
-		"on another curve":      must(otherCurve.GenerateKey(rand.Reader))(k.t).PublicKey().Bytes(),
+		"on another curve":      orFatal(otherCurve.GenerateKey(rand.Reader))(k.t).PublicKey().Bytes(),
 	} {
 		secret, err := k.derive(pkcs11.CKM_ECDH1_DERIVE, point)
 		k.expectRefusal(fmt.Sprintf("a point that is %s", name), pkcs11.CKR_DATA_INVALID, secret, err)

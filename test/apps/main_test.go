@@ -6,6 +6,7 @@ import (
 	"os"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -38,18 +39,11 @@ func TestApplications(t *testing.T) {
 	}
 }
 
-func must[T any](value T, err error) func(testing.TB) T {
+func orFatal[T any](value T, err error) func(testing.TB) T {
 	return func(t testing.TB) T {
 		t.Helper()
-		check(t, err)
+		must.Succeed(t, err)
 		return value
-	}
-}
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
 	}
 }
 
@@ -59,5 +53,5 @@ func parseCertificate(t testing.TB, text []byte) *x509.Certificate {
 	if block == nil {
 		t.Fatalf("no certificate in %q", text)
 	}
-	return must(x509.ParseCertificate(block.Bytes))(t)
+	return orFatal(x509.ParseCertificate(block.Bytes))(t)
 }

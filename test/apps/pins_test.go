@@ -5,6 +5,7 @@ import (
 	"slices"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -16,7 +17,7 @@ func expectTries(u *user, want ...int) {
 			Left int `json:"tries_left"`
 		}
 	}
-	check(u.t, json.Unmarshal([]byte(u.Run("vcard", "status", "--json")), &status))
+	must.Succeed(u.t, json.Unmarshal([]byte(u.Run("vcard", "status", "--json")), &status))
 	var got []int
 	for _, pin := range status.PINs {
 		got = append(got, pin.Left)

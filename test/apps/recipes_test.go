@@ -18,7 +18,7 @@ var recipeBlock = regexp.MustCompile("(?ms)^```sh ([a-z-]+)\n(.*?)^```$")
 func readRecipes(t testing.TB) map[string]string {
 	t.Helper()
 	recipes := map[string]string{}
-	for _, block := range recipeBlock.FindAllStringSubmatch(string(must(os.ReadFile(recipesPage))(t)), -1) {
+	for _, block := range recipeBlock.FindAllStringSubmatch(string(orFatal(os.ReadFile(recipesPage))(t)), -1) {
 		if recipes[block[1]] != "" {
 			t.Fatalf("%s has two recipes named %s", recipesPage, block[1])
 		}
@@ -30,8 +30,8 @@ func readRecipes(t testing.TB) map[string]string {
 func TestEveryRecipeHasATest(t *testing.T) {
 	t.Parallel()
 	var tests strings.Builder
-	for _, file := range must(filepath.Glob("*_test.go"))(t) {
-		tests.Write(must(os.ReadFile(file))(t))
+	for _, file := range orFatal(filepath.Glob("*_test.go"))(t) {
+		tests.Write(orFatal(os.ReadFile(file))(t))
 	}
 	for name := range readRecipes(t) {
 		if !strings.Contains(tests.String(), `"`+name+`"`) {

@@ -48,11 +48,11 @@ func (k *key) encrypt(plaintext []byte, options ...string) []byte {
 func signsPKCS1(k *key) {
 	for _, hash := range hashes {
 		k.subtest(hash.name, func(k *key) {
-			k.verify(sum(hash.Hash, []byte(letter)), must(k.sign(hash.pkcs1, nil, []byte(letter)))(k.t), "digest:"+hash.name)
+			k.verify(sum(hash.Hash, []byte(letter)), orFatal(k.sign(hash.pkcs1, nil, []byte(letter)))(k.t), "digest:"+hash.name)
 		})
 	}
 	for _, input := range [][]byte{{0, 0, 7}, bytes.Repeat([]byte{7}, k.rsa().Size()-pkcs1Overhead)} {
-		signature := must(k.sign(pkcs11.CKM_RSA_PKCS, nil, input))(k.t)
+		signature := orFatal(k.sign(pkcs11.CKM_RSA_PKCS, nil, input))(k.t)
 		k.expectEqual("what was signed", k.pkeyutl([]string{"-verifyrecover"}, signature), input)
 	}
 }
@@ -60,7 +60,7 @@ func signsPKCS1(k *key) {
 func signsPKCS1WithALeadingZero(k *key) {
 	search(k.t, "signature with a leading zero", func(attempt int) bool {
 		message := fmt.Append(nil, attempt)
-		signature := must(k.sign(pkcs11.CKM_SHA256_RSA_PKCS, nil, message))(k.t)
+		signature := orFatal(k.sign(pkcs11.CKM_SHA256_RSA_PKCS, nil, message))(k.t)
 		if len(signature) != k.rsa().Size() {
 			k.t.Fatalf("the signature has %d bytes, want %d", len(signature), k.rsa().Size())
 		}
@@ -76,7 +76,7 @@ func signsPSS(k *key) {
 		k.subtest(hash.name, func(k *key) {
 			digest := sum(hash.Hash, []byte(letter))
 			for kind, input := range map[uint][]byte{hash.pss: []byte(letter), pkcs11.CKM_RSA_PKCS_PSS: digest} {
-				signature := must(k.sign(kind, pkcs11.NewPSSParams(hash.digest, hash.mgf, uint(hash.Size())), input))(k.t)
+				signature := orFatal(k.sign(kind, pkcs11.NewPSSParams(hash.digest, hash.mgf, uint(hash.Size())), input))(k.t)
 				k.verify(digest, signature, "rsa_padding_mode:pss", "digest:"+hash.name, "rsa_pss_saltlen:digest")
 			}
 		})
@@ -95,11 +95,11 @@ func appliesRawRSA(k *key) {
 		k.subtest(name, func(k *key) {
 			// The block is first what the card must give, and then what it is given.
 			input := k.encrypt(result, "rsa_padding_mode:none")
-			k.expectEqual("the signature", must(k.sign(pkcs11.CKM_RSA_X_509, nil, input))(k.t), result)
-			k.expectEqual("the plaintext", must(k.decrypt(pkcs11.CKM_RSA_X_509, nil, input))(k.t), result)
-			signature := must(k.sign(pkcs11.CKM_RSA_X_509, nil, result))(k.t)
+			k.expectEqual("the signature", orFatal(k.sign(pkcs11.CKM_RSA_X_509, nil, input))(k.t), result)
+			k.expectEqual("the plaintext", orFatal(k.decrypt(pkcs11.CKM_RSA_X_509, nil, input))(k.t), result)
+			signature := orFatal(k.sign(pkcs11.CKM_RSA_X_509, nil, result))(k.t)
 			k.expectEqual("what was signed", k.encrypt(signature, "rsa_padding_mode:none"), result)
-			k.expectEqual("the plaintext", must(k.decrypt(pkcs11.CKM_RSA_X_509, nil, result))(k.t), signature)
+			k.expectEqual("the plaintext", orFatal(k.decrypt(pkcs11.CKM_RSA_X_509, nil, result))(k.t), signature)
 		})
 	}
 	signature, err := k.sign(pkcs11.CKM_RSA_X_509, nil, block(modulus))
@@ -115,7 +115,7 @@ func plaintexts(longest int) [][]byte {
 func decryptsPKCS1(k *key) {
 	size := k.rsa().Size()
 	for _, plaintext := range plaintexts(size - pkcs1Overhead) {
-		k.expectEqual("the plaintext", must(k.decrypt(pkcs11.CKM_RSA_PKCS, nil, k.encrypt(plaintext)))(k.t), plaintext)
+		k.expectEqual("the plaintext", orFatal(k.decrypt(pkcs11.CKM_RSA_PKCS, nil, k.encrypt(plaintext)))(k.t), plaintext)
 	}
 
 	padded := func(header []byte, plaintext []byte) []byte {
@@ -127,7 +127,7 @@ func decryptsPKCS1(k *key) {
 		if new(big.Int).Exp(new(big.Int).SetBytes(block), big.NewInt(int64(k.rsa().E)), k.rsa().N).BitLen() > 8*(size-1) {
 			return false
 		}
-		k.expectEqual("the plaintext", must(k.decrypt(pkcs11.CKM_RSA_PKCS, nil, k.encrypt(block, "rsa_padding_mode:none")))(k.t), plaintext)
+		k.expectEqual("the plaintext", orFatal(k.decrypt(pkcs11.CKM_RSA_PKCS, nil, k.encrypt(block, "rsa_padding_mode:none")))(k.t), plaintext)
 		return true
 	})
 
@@ -150,11 +150,11 @@ func decryptsOAEP(k *key) {
 				return k.decrypt(pkcs11.CKM_RSA_PKCS_OAEP, oaepParameters(k.t, hash.digest, hash.mgf, []byte(label)), cryptogram)
 			}
 			for _, plaintext := range plaintexts(k.rsa().Size() - 2*hash.Size() - 2) {
-				k.expectEqual("the plaintext", must(decrypt("", k.encrypt(plaintext, options...)))(k.t), plaintext)
+				k.expectEqual("the plaintext", orFatal(decrypt("", k.encrypt(plaintext, options...)))(k.t), plaintext)
 			}
 			const label = "TEST label"
 			cryptogram := k.encrypt([]byte(letter), append(options, fmt.Sprintf("rsa_oaep_label:%x", label))...)
-			k.expectEqual("the plaintext with a label", must(decrypt(label, cryptogram))(k.t), []byte(letter))
+			k.expectEqual("the plaintext with a label", orFatal(decrypt(label, cryptogram))(k.t), []byte(letter))
 			plaintext, err := decrypt("another label", cryptogram)
 			k.expectRefusal("a wrong label", pkcs11.CKR_ENCRYPTED_DATA_INVALID, plaintext, err)
 		})

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"sync"
 	"testing"
+
+	"vcard/internal/must"
 )
 
 func logsInWithSSH(u *user) {
@@ -20,9 +22,9 @@ func logsInWithSSH(u *user) {
 // and what a login prints: the key that sshd accepted.
 func startSSHD(u *user) (visitor *user, welcome string) {
 	u.follow("ssh-key", noPIN)
-	check(u.t, os.RemoveAll(u.Path("host_key")))
+	must.Succeed(u.t, os.RemoveAll(u.Path("host_key")))
 	u.Run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", "host_key")
-	listener := must(net.Listen("tcp", "127.0.0.1:0"))(u.t)
+	listener := orFatal(net.Listen("tcp", "127.0.0.1:0"))(u.t)
 	u.WriteFile("known_hosts", append([]byte("server "), u.ReadFile("host_key.pub")...))
 	u.WriteFile("ssh_config", fmt.Appendf(nil, `HostName 127.0.0.1
 Port %d
@@ -44,7 +46,7 @@ ForceCommand cat "$SSH_USER_AUTH"
 `, u.Path("host_key"), u.Path("card.pub"), u.Path("")))
 	if os.Getuid() == 0 {
 		// Root's sshd insists on this empty folder, which Debian's service makes when it starts.
-		check(u.t, os.MkdirAll("/run/sshd", 0o755))
+		must.Succeed(u.t, os.MkdirAll("/run/sshd", 0o755))
 	}
 	u.Run("/usr/sbin/sshd", "-t", "-f", config)
 

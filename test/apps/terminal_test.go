@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"vcard/internal/must"
 )
 
 // patience bounds every wait. It is only reached by a test that fails.
@@ -33,9 +35,9 @@ func startOnTerminal(t testing.TB, cmd *exec.Cmd, pin string) func() outcome {
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = terminal, terminal, terminal
 	cmd.SysProcAttr.Setctty = true
 	err := cmd.Start()
-	check(t, terminal.Close())
-	check(t, err)
-	check(t, keyboard.SetDeadline(time.Now().Add(patience)))
+	must.Succeed(t, terminal.Close())
+	must.Succeed(t, err)
+	must.Succeed(t, keyboard.SetDeadline(time.Now().Add(patience)))
 	ended := make(chan outcome, 1)
 	go func() {
 		result := attend(keyboard, pin)
@@ -52,16 +54,16 @@ func startOnTerminal(t testing.TB, cmd *exec.Cmd, pin string) func() outcome {
 
 func openTerminal(t testing.TB) (keyboard, terminal *os.File) {
 	t.Helper()
-	keyboard = must(os.OpenFile("/dev/ptmx", os.O_RDWR|syscall.O_NOCTTY, 0))(t)
+	keyboard = orFatal(os.OpenFile("/dev/ptmx", os.O_RDWR|syscall.O_NOCTTY, 0))(t)
 	t.Cleanup(func() { _ = keyboard.Close() })
 	var number uint32
-	check(t, control(keyboard, func(fd int) (err error) {
+	must.Succeed(t, control(keyboard, func(fd int) (err error) {
 		if number, err = unix.IoctlGetUint32(fd, unix.TIOCGPTN); err != nil {
 			return err
 		}
 		return unix.IoctlSetPointerInt(fd, unix.TIOCSPTLCK, 0)
 	}))
-	return keyboard, must(os.OpenFile(fmt.Sprintf("/dev/pts/%d", number), os.O_RDWR|syscall.O_NOCTTY, 0))(t)
+	return keyboard, orFatal(os.OpenFile(fmt.Sprintf("/dev/pts/%d", number), os.O_RDWR|syscall.O_NOCTTY, 0))(t)
 }
 
 // attend reads the screen until the last program has closed it.

@@ -39,7 +39,7 @@ func startSite(u *user, version uint16) (visitor *user, welcome string) {
 		_, _ = fmt.Fprintln(w, page(request.TLS.PeerCertificates[0], request.TLS.Version))
 	}))
 	site.TLS = &tls.Config{
-		Certificates: []tls.Certificate{must(tls.LoadX509KeyPair(u.Path("site.pem"), u.Path("site.key")))(u.t)},
+		Certificates: []tls.Certificate{orFatal(tls.LoadX509KeyPair(u.Path("site.pem"), u.Path("site.key")))(u.t)},
 		ClientAuth:   tls.RequireAndVerifyClientCert,
 		ClientCAs:    x509.NewCertPool(),
 		MinVersion:   version,

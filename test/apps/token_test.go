@@ -12,6 +12,7 @@ import (
 
 	"github.com/miekg/pkcs11"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -52,8 +53,8 @@ func openToken(t *testing.T, r *rig.Rig) *token {
 	t.Helper()
 	// t.Setenv is not for parallel tests. These do no harm to the others, whose rigs replace them.
 	name, address, _ := strings.Cut(r.PCSCD.Env(), "=")
-	check(t, errors.Join(os.Setenv(name, address), os.Setenv("XDG_CACHE_HOME", r.Path("cache")), os.Unsetenv("OPENSC_CONF")))
-	paths := must(filepath.Glob("/usr/lib/*/opensc-pkcs11.so"))(t)
+	must.Succeed(t, errors.Join(os.Setenv(name, address), os.Setenv("XDG_CACHE_HOME", r.Path("cache")), os.Unsetenv("OPENSC_CONF")))
+	paths := orFatal(filepath.Glob("/usr/lib/*/opensc-pkcs11.so"))(t)
 	if len(paths) == 0 {
 		t.Fatal("opensc-pkcs11.so is not installed")
 	}
@@ -62,24 +63,24 @@ func openToken(t *testing.T, r *rig.Rig) *token {
 		t.Fatalf("cannot load %s", paths[0])
 	}
 	t.Cleanup(module.Destroy)
-	check(t, module.Initialize())
-	t.Cleanup(func() { check(t, module.Finalize()) })
-	slots := must(module.GetSlotList(true))(t)
+	must.Succeed(t, module.Initialize())
+	t.Cleanup(func() { must.Succeed(t, module.Finalize()) })
+	slots := orFatal(module.GetSlotList(true))(t)
 	if len(slots) != 1 {
 		t.Fatalf("the module shows %d tokens, want 1", len(slots))
 	}
-	session := must(module.OpenSession(slots[0], pkcs11.CKF_SERIAL_SESSION|pkcs11.CKF_RW_SESSION))(t)
-	check(t, module.Login(session, pkcs11.CKU_USER, rig.PIN))
+	session := orFatal(module.OpenSession(slots[0], pkcs11.CKF_SERIAL_SESSION|pkcs11.CKF_RW_SESSION))(t)
+	must.Succeed(t, module.Login(session, pkcs11.CKU_USER, rig.PIN))
 	return &token{Rig: r, t: t, module: module, slot: slots[0], session: session}
 }
 
 func (k *token) find(class uint, label string) pkcs11.ObjectHandle {
 	k.t.Helper()
-	check(k.t, k.module.FindObjectsInit(k.session, []*pkcs11.Attribute{
+	must.Succeed(k.t, k.module.FindObjectsInit(k.session, []*pkcs11.Attribute{
 		pkcs11.NewAttribute(pkcs11.CKA_CLASS, class), pkcs11.NewAttribute(pkcs11.CKA_LABEL, label),
 	}))
 	found, _, err := k.module.FindObjects(k.session, 2)
-	check(k.t, errors.Join(err, k.module.FindObjectsFinal(k.session)))
+	must.Succeed(k.t, errors.Join(err, k.module.FindObjectsFinal(k.session)))
 	if len(found) != 1 {
 		k.t.Fatalf("%d objects of class %d are labelled %s, want 1", len(found), class, label)
 	}
@@ -88,7 +89,7 @@ func (k *token) find(class uint, label string) pkcs11.ObjectHandle {
 
 func (k *token) attribute(object pkcs11.ObjectHandle, attribute uint) []byte {
 	k.t.Helper()
-	return must(k.module.GetAttributeValue(k.session, object, []*pkcs11.Attribute{{Type: attribute}}))(k.t)[0].Value
+	return orFatal(k.module.GetAttributeValue(k.session, object, []*pkcs11.Attribute{{Type: attribute}}))(k.t)[0].Value
 }
 
 // key is a private key on a token.
@@ -105,7 +106,7 @@ func (k *token) key(label string) *key {
 	der := k.attribute(k.find(pkcs11.CKO_CERTIFICATE, label), pkcs11.CKA_VALUE)
 	return &key{
 		token: *k, handle: k.find(pkcs11.CKO_PRIVATE_KEY, label),
-		public: must(x509.ParseCertificate(der))(k.t).PublicKey, certificate: k.WriteFile(label+".der", der),
+		public: orFatal(x509.ParseCertificate(der))(k.t).PublicKey, certificate: k.WriteFile(label+".der", der),
 	}
 }
 
@@ -130,8 +131,8 @@ func (k *key) sign(kind uint, parameters any, input []byte) ([]byte, error) {
 
 func (k *key) decrypt(kind uint, parameters any, cryptogram []byte) ([]byte, error) {
 	// The binding first asks for the length. If that fails, OpenSC leaves the session's operation active.
-	session := must(k.module.OpenSession(k.slot, pkcs11.CKF_SERIAL_SESSION))(k.t)
-	defer func() { check(k.t, k.module.CloseSession(session)) }()
+	session := orFatal(k.module.OpenSession(k.slot, pkcs11.CKF_SERIAL_SESSION))(k.t)
+	defer func() { must.Succeed(k.t, k.module.CloseSession(session)) }()
 	if err := k.module.DecryptInit(session, mechanism(kind, parameters), k.handle); err != nil {
 		return nil, err
 	}

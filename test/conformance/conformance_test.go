@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/profile/catalog"
 	"vcard/test/rig"
 )
@@ -43,9 +44,9 @@ func TestScriptsThroughPCSCD(t *testing.T) {
 			r := rig.New(t, options...)
 			s.run(t, func(script script) [][]byte {
 				path, err := filepath.Abs(script.path)
-				must(t, err)
+				must.Succeed(t, err)
 				responses, err := parseScriptorOutput(r.Run("scriptor", path))
-				must(t, err)
+				must.Succeed(t, err)
 				return responses
 			})
 		})

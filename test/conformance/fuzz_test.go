@@ -10,6 +10,7 @@ import (
 
 	"vcard/apdu"
 	"vcard/internal/card"
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
 )
@@ -45,7 +46,7 @@ func FuzzCommands(f *testing.F) {
 		var serial []byte
 		t.Cleanup(func() {
 			if backend.failures > 0 || backend.setPIN {
-				must(t, card.Destroy(config, serial))
+				must.Succeed(t, card.Destroy(config, serial))
 				made[s.profile] = false
 			}
 		})
@@ -57,9 +58,9 @@ func FuzzCommands(f *testing.F) {
 
 func playSequence(t *testing.T, opened *card.Card, backend *watchedBackend, sequence []byte) {
 	stored, err := json.Marshal(opened.Image())
-	must(t, err)
+	must.Succeed(t, err)
 	image := new(iso7816.Image)
-	must(t, json.Unmarshal(stored, image))
+	must.Succeed(t, json.Unmarshal(stored, image))
 	var event iso7816.Event
 	live := iso7816.New(iso7816.Config{
 		Image: image, Backend: backend, Dialect: opened.Profile().Dialect, Trace: func(e iso7816.Event) { event = e },
@@ -73,7 +74,7 @@ func playSequence(t *testing.T, opened *card.Card, backend *watchedBackend, sequ
 		}
 		failures := backend.failures
 		response, err := apdu.ParseResponse(live.Transmit(raw))
-		must(t, err)
+		must.Succeed(t, err)
 		command, _ := apdu.ParseCommand(raw)
 		switch {
 		case response.Status == apdu.Fault:
@@ -84,9 +85,9 @@ func playSequence(t *testing.T, opened *card.Card, backend *watchedBackend, sequ
 			t.Fatalf("%X: cost a try, and got %v", raw, response.Status)
 		}
 	}
-	must(t, image.Check())
+	must.Succeed(t, image.Check())
 	after, err := json.Marshal(image)
-	must(t, err)
+	must.Succeed(t, err)
 	if !backend.verified && string(after) != string(stored) {
 		t.Fatal("the files changed although no PIN was verified")
 	}

@@ -7,6 +7,7 @@ import (
 
 	"vcard/apdu"
 	"vcard/internal/card"
+	"vcard/internal/must"
 	"vcard/internal/store"
 	"vcard/iso7816"
 	"vcard/pkcs15"
@@ -21,9 +22,9 @@ const (
 func exchange(t testing.TB, live *card.Live, want apdu.Status, format string, values ...any) []byte {
 	t.Helper()
 	command, err := fromHex(fmt.Sprintf(format, values...))
-	must(t, err)
+	must.Succeed(t, err)
 	response, err := apdu.ParseResponse(live.Transmit(command))
-	must(t, err)
+	must.Succeed(t, err)
 	if response.Status != want {
 		t.Fatalf("%X: got %v, want %v", command, response.Status, want)
 	}
@@ -68,8 +69,8 @@ func BenchmarkSign(b *testing.B) {
 			opened := readSuite(b, ".").open(b)
 			for i := 2; i < count; i++ {
 				key, err := opened.TPM().GenerateKey(iso7816.KeySpec{Type: iso7816.P256, Usage: iso7816.UsageSign, PIN: userPIN})
-				must(b, err)
-				must(b, opened.Update(func(record *store.Record) error {
+				must.Succeed(b, err)
+				must.Succeed(b, opened.Update(func(record *store.Record) error {
 					_, err := opened.Profile().Contents(record.Image).AddKey(fmt.Sprint("key ", i), profile.Credential{Key: key})
 					return err
 				}))

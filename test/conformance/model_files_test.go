@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"vcard/apdu"
+	"vcard/internal/must"
 )
 
 // The model's actions on files and keys.
@@ -101,7 +102,7 @@ func (m *model) generate() {
 	if m.expect(want, 0x46, 0, 0); want == 0x9000 {
 		var err error
 		file.public, err = ecdsa.ParseUncompressedPublicKey(elliptic.P256(), m.expect(0x9000, 0xCA, 0x01, 0x86)[2:])
-		must(m.t, err)
+		must.Succeed(m.t, err)
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 
 	"vcard/apdu"
 	"vcard/internal/card"
+	"vcard/internal/must"
 )
 
 var modelSeeds = flag.Uint64("seeds", 3, "how many seeds the model test tries")
@@ -105,9 +106,9 @@ func pick[T any](m *model, choices ...T) T { return choices[m.random.IntN(len(ch
 func (m *model) expect(want apdu.Status, ins, p1, p2 byte, data ...byte) []byte {
 	m.t.Helper()
 	command, err := apdu.Command{INS: ins, P1: p1, P2: p2, Data: data, Ne: 256}.Bytes()
-	must(m.t, err)
+	must.Succeed(m.t, err)
 	response, err := apdu.ParseResponse(m.live.Transmit(command))
-	must(m.t, err)
+	must.Succeed(m.t, err)
 	m.history, m.seen[want] = append(m.history, fmt.Sprintf("\n%X: %v", command, response.Status)), true
 	m.agree(response.Status == want, fmt.Sprint("the model says ", want))
 	return response.Data

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"vcard/internal/card"
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
 	"vcard/profile/catalog"
@@ -30,7 +31,7 @@ func readSuites(t testing.TB) []suite {
 	t.Helper()
 	suites := []suite{readSuite(t, ".")}
 	others, err := filepath.Glob("*/card.conf")
-	must(t, err)
+	must.Succeed(t, err)
 	for _, conf := range others {
 		suites = append(suites, readSuite(t, filepath.Dir(conf)))
 	}
@@ -44,7 +45,7 @@ func readSuite(t testing.TB, folder string) suite {
 		s.profile = "pkcs15"
 	}
 	conf, err := os.ReadFile(filepath.Join(folder, "card.conf"))
-	must(t, err)
+	must.Succeed(t, err)
 	for _, word := range strings.Fields(string(conf)) {
 		if name, value, _ := strings.Cut(word, "="); strings.HasPrefix(name, "VCARD_") {
 			s.environment[name] = value
@@ -53,10 +54,10 @@ func readSuite(t testing.TB, folder string) suite {
 		}
 	}
 	paths, err := filepath.Glob(filepath.Join(folder, "*.apdu"))
-	must(t, err)
+	must.Succeed(t, err)
 	for _, path := range paths {
 		text, err := os.ReadFile(path)
-		must(t, err)
+		must.Succeed(t, err)
 		steps, err := parseScript(string(text))
 		if err != nil {
 			t.Fatalf("%s: %v", path, err)
@@ -82,7 +83,7 @@ func (s suite) create(t testing.TB, config card.Config) {
 	t.Helper()
 	request := s.request(t)
 	plan, err := request.Plan()
-	must(t, err)
+	must.Succeed(t, err)
 	variables := map[iso7816.Role]string{
 		iso7816.RoleUser: "VCARD_PIN", iso7816.RoleSignature: "VCARD_SIGNATURE_PIN", iso7816.RolePUK: "VCARD_PUK",
 	}
@@ -90,37 +91,30 @@ func (s suite) create(t testing.TB, config card.Config) {
 	for _, pin := range plan.PINs {
 		values[pin.Reference] = []byte(s.environment[variables[pin.Role]])
 	}
-	must(t, card.Create(t.Context(), config, request, values))
+	must.Succeed(t, card.Create(t.Context(), config, request, values))
 }
 
 func openCard(t testing.TB, config card.Config) *card.Card {
 	t.Helper()
 	opened, err := card.Open(config)
-	must(t, err)
-	t.Cleanup(func() { must(t, opened.Close()) })
+	must.Succeed(t, err)
+	t.Cleanup(func() { must.Succeed(t, opened.Close()) })
 	return opened
 }
 
 func (s suite) request(t testing.TB) card.Request {
 	t.Helper()
 	chosen, err := catalog.Lookup(s.profile)
-	must(t, err)
+	must.Succeed(t, err)
 	flags := flag.NewFlagSet("card.conf", flag.ContinueOnError)
 	keyType, signaturePIN := flags.String("key", string(chosen.KeyTypes[0]), ""), flags.Bool("signature-pin", false, "")
-	must(t, flags.Parse(s.flags))
+	must.Succeed(t, flags.Parse(s.flags))
 	return card.Request{Profile: chosen, KeyType: iso7816.KeyType(*keyType), SignaturePIN: *signaturePIN}
 }
 
 func powerUp(t testing.TB, opened *card.Card) *card.Live {
 	t.Helper()
 	live, err := opened.Live(nil)
-	must(t, err)
+	must.Succeed(t, err)
 	return live
-}
-
-func must(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/google/go-tpm/tpm2/transport"
 
 	"vcard/internal/card"
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/profile/catalog"
 	"vcard/test/rig"
@@ -22,7 +23,7 @@ import (
 func readRecord(t testing.TB, dir string) []byte {
 	t.Helper()
 	var file struct{ Card json.RawMessage }
-	check(t, json.Unmarshal(must(os.ReadFile(filepath.Join(dir, "card.json"))), &file))
+	must.Succeed(t, json.Unmarshal(must.Get(os.ReadFile(filepath.Join(dir, "card.json"))), &file))
 	return file.Card
 }
 
@@ -30,7 +31,7 @@ func readRecord(t testing.TB, dir string) []byte {
 func writeRecord(t testing.TB, dir string, record []byte) {
 	t.Helper()
 	file := fmt.Appendf(nil, `{"version":1,"sha256":"%x","card":%s}`, sha256.Sum256(record), record)
-	check(t, os.WriteFile(filepath.Join(dir, "card.json"), file, 0o600))
+	must.Succeed(t, os.WriteFile(filepath.Join(dir, "card.json"), file, 0o600))
 }
 
 func TestEditedFileGainsNoTry(t *testing.T) {
@@ -60,10 +61,10 @@ func FuzzStoredCard(f *testing.F) {
 	for _, cardType := range catalog.All() {
 		config, request := card.Config{Dir: f.TempDir(), OpenTPM: tpm.Open}, card.Request{Profile: cardType}
 		values := map[byte][]byte{}
-		for _, pin := range must(request.Plan()).PINs {
+		for _, pin := range must.Get(request.Plan()).PINs {
 			values[pin.Reference] = []byte(rig.PUK)
 		}
-		check(f, card.Create(f.Context(), config, request, values))
+		must.Succeed(f, card.Create(f.Context(), config, request, values))
 		f.Add(readRecord(f, config.Dir))
 	}
 	tpm.Kill()

@@ -3,6 +3,7 @@ package faults_test
 import (
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/test/cutoff"
 	"vcard/test/rig"
 )
@@ -30,7 +31,7 @@ func TestInitCutOff(t *testing.T) {
 
 func TestDestroyCutOff(t *testing.T) {
 	eachSubject(t, func(t *testing.T, s *subject) {
-		check(t, s.create(s.owner))
+		must.Succeed(t, s.create(s.owner))
 		whole := len(s.TPM.Stored(t))
 		s.cutAsOwner(cutoff.Operation{
 			Run: s.destroy, Command: []string{"destroy", "--yes"},
@@ -45,7 +46,7 @@ func TestDestroyCutOff(t *testing.T) {
 					s.inspect(func(c inspected) { c.keysSign(rig.PIN) })
 				default:
 					s.destroysToNothing()
-					check(t, s.create(s.owner))
+					must.Succeed(t, s.create(s.owner))
 				}
 			},
 		})

@@ -8,6 +8,7 @@ import (
 
 	"vcard/apdu"
 	"vcard/internal/card"
+	"vcard/internal/must"
 	"vcard/internal/store"
 	"vcard/iso7816"
 	"vcard/test/cutoff"
@@ -44,7 +45,7 @@ func play(c *card.Card, commands ...string) (data string, err error) {
 func (c inspected) play(commands ...string) string {
 	c.t.Helper()
 	data, err := play(c.Card, commands...)
-	check(c.t, err)
+	must.Succeed(c.t, err)
 	return data
 }
 
@@ -61,11 +62,11 @@ func TestKeyGenerationByMiddlewareCutOff(t *testing.T) {
 		generate      = "00460000"
 	)
 	eachSubject(t, func(t *testing.T, s *subject) {
-		check(t, s.create(s.owner))
+		must.Succeed(t, s.create(s.owner))
 		var empty *iso7816.Image
 		s.inspect(func(c inspected) {
 			c.play(createKeyFile)
-			check(t, c.Update(func(record *store.Record) error { empty = record.Image; return nil }))
+			must.Succeed(t, c.Update(func(record *store.Record) error { empty = record.Image; return nil }))
 		})
 		s.cut(cutoff.Operation{
 			Run: onCard(func(c *card.Card) error {
@@ -82,9 +83,9 @@ func TestKeyGenerationByMiddlewareCutOff(t *testing.T) {
 					}
 					if key != nil {
 						login, err := c.TPM().Verify(userPIN, []byte(rig.PIN))
-						check(t, err)
+						must.Succeed(t, err)
 						signsWith(t, c.Card, key, login)
-						check(t, c.Update(func(record *store.Record) error { record.Image = empty; return nil }))
+						must.Succeed(t, c.Update(func(record *store.Record) error { record.Image = empty; return nil }))
 					}
 				})
 			},
@@ -94,14 +95,14 @@ func TestKeyGenerationByMiddlewareCutOff(t *testing.T) {
 
 func TestKeyGenerationByCommandCutOff(t *testing.T) {
 	eachSubject(t, func(t *testing.T, s *subject) {
-		check(t, s.create(s.owner))
+		must.Succeed(t, s.create(s.owner))
 		s.cut(cutoff.Operation{
 			Command: []string{"key", "generate", "--label", "new"},
 			Check: func(outcome cutoff.Outcome) {
 				s.inspect(func(c inspected) {
 					c.hasTries(userPIN, 3-s.mayLose(), 3)
 					if added := c.keysSign(rig.PIN); len(added) == 1 && added[0].Certificate != nil {
-						check(t, c.Update(func(record *store.Record) error { return c.Profile().Contents(record.Image).DeleteKey(added[0].ID) }))
+						must.Succeed(t, c.Update(func(record *store.Record) error { return c.Profile().Contents(record.Image).DeleteKey(added[0].ID) }))
 					} else if outcome.Err == nil || len(added) > 0 {
 						t.Fatal("the new key is missing, or is not whole")
 					}
@@ -115,7 +116,7 @@ func TestCardWriteCutOff(t *testing.T) {
 	const write, read = "00D6000004", "00B0000004"
 	before, after := strings.Repeat("00", 4), strings.Repeat("AB", 4)
 	eachSubject(t, func(t *testing.T, s *subject) {
-		check(t, s.create(s.owner))
+		must.Succeed(t, s.create(s.owner))
 		s.inspect(func(c inspected) { c.play(createDataEF) })
 		// shown is what the card that was cut off goes on to show.
 		var shown string

@@ -8,6 +8,7 @@ import (
 	"github.com/google/go-tpm/tpm2/transport"
 
 	"vcard/internal/card"
+	"vcard/internal/must"
 	"vcard/test/cutoff"
 	"vcard/test/rig"
 )
@@ -22,7 +23,7 @@ func changePIN(current string) func(card.Config) error {
 
 func TestPINChangeCutOff(t *testing.T) {
 	eachSubject(t, func(t *testing.T, s *subject) {
-		check(t, s.create(s.owner))
+		must.Succeed(t, s.create(s.owner))
 		s.inspect(func(c inspected) { c.leaveTries(thePUK, 9) })
 		s.cut(cutoff.Operation{
 			Run: changePIN(rig.PIN), Command: []string{"pin", "change"},
@@ -35,7 +36,7 @@ func TestPINChangeCutOff(t *testing.T) {
 						t.Fatalf("the new PIN works: %t; and either the old one or the outcome does not agree", changed)
 					}
 					if changed {
-						check(t, c.TPM().ChangePIN(userPIN, []byte(newPIN), []byte(rig.PIN)))
+						must.Succeed(t, c.TPM().ChangePIN(userPIN, []byte(newPIN), []byte(rig.PIN)))
 					}
 					c.keysSign(rig.PIN)
 				})
@@ -60,7 +61,7 @@ func TestPINChangeWhoseAnswerIsLostSaysSo(t *testing.T) {
 
 func TestUnblockCutOff(t *testing.T) {
 	eachSubject(t, func(t *testing.T, s *subject) {
-		check(t, s.create(s.owner))
+		must.Succeed(t, s.create(s.owner))
 		s.inspect(func(c inspected) { c.leaveTries(userPIN, 0) })
 		s.cut(cutoff.Operation{
 			Run: onCard(func(c *card.Card) error { return unblock(c, rig.PUK, newPIN) }), Command: []string{"pin", "unblock"},
@@ -87,7 +88,7 @@ func TestUnblockCutOff(t *testing.T) {
 // Cutting the power at the right moment is the classic way to guess for free.
 func TestWrongGuessCutOffIsStillCounted(t *testing.T) {
 	eachSubject(t, func(t *testing.T, s *subject) {
-		check(t, s.create(s.owner))
+		must.Succeed(t, s.create(s.owner))
 		s.Rig = s.With("VCARD_PIN="+wrongPIN, "VCARD_PUK="+wrongPIN)
 		for _, guess := range []struct {
 			reference      byte

@@ -11,21 +11,22 @@ import (
 	"syscall"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
 // smallDisk mounts a tmpfs in namespaces of its own, which needs no root, and returns the way to it from outside.
 func smallDisk(t *testing.T, r *rig.Rig) string {
 	point := r.Path("disk")
-	check(t, os.Mkdir(point, 0o700))
+	must.Succeed(t, os.Mkdir(point, 0o700))
 	holder := r.Command("unshare", "--map-root-user", "--mount", "sh", "-ec", `mount -t tmpfs -o size=256k tmpfs "$0"; echo; exec sleep infinity`, point)
 	mounted, err := holder.StdoutPipe()
-	check(t, err)
+	must.Succeed(t, err)
 	holder.Stderr = os.Stderr
-	check(t, holder.Start())
+	must.Succeed(t, holder.Start())
 	t.Cleanup(func() { _ = holder.Wait() })
 	_, err = bufio.NewReader(mounted).ReadString('\n')
-	check(t, err)
+	must.Succeed(t, err)
 	return fmt.Sprintf("/proc/%d/root%s", holder.Process.Pid, point)
 }
 
@@ -39,7 +40,7 @@ func onSmallDisk(t *testing.T) (r *rig.Rig, fill func() (makeRoom func())) {
 		if err := os.WriteFile(ballast, make([]byte, 1<<20), 0o600); !errors.Is(err, syscall.ENOSPC) {
 			t.Fatalf("the disk did not fill: %v", err)
 		}
-		return func() { check(t, os.Remove(ballast)) }
+		return func() { must.Succeed(t, os.Remove(ballast)) }
 	}
 }
 
@@ -66,16 +67,16 @@ func TestFullDisk(t *testing.T) {
 	r.Serve()
 	app := newApplication(t, r)
 	changesNothing(t, r.TPM, r.Dir, func() {
-		exchange(t, app.Connection, verifyCommand(wrongPIN), "63C2")
+		app.Connection.Exchange(verifyCommand(wrongPIN), "63C2")
 		app.logIn("9000")
 		app.sign("9000")
-		exchange(t, app.Connection, createDataEF, "6581")
-		exchange(t, app.Connection, selectDataEF, "6A82")
+		app.Connection.Exchange(createDataEF, "6581")
+		app.Connection.Exchange(selectDataEF, "6A82")
 	})
 	r.Await("the cause in the log", func() bool { return strings.Contains(r.ServeLog(), "no space left on device") })
 	makeRoom()
-	exchange(t, app.Connection, selectApp, "9000")
-	exchange(t, app.Connection, createDataEF, "9000")
+	app.Connection.Exchange(selectApp, "9000")
+	app.Connection.Exchange(createDataEF, "9000")
 
 	fill()
 	r.Run("vcard", "destroy", "--yes")
@@ -89,10 +90,10 @@ func TestFullDiskGivesALockoutCardNoFreeGuess(t *testing.T) {
 	r.Serve()
 	app := newApplication(t, r)
 	makeRoom := fill()
-	exchange(t, app.Connection, verifyCommand(wrongPIN), "6F00")
+	app.Connection.Exchange(verifyCommand(wrongPIN), "6F00")
 	app.logIn("6F00")
 	makeRoom()
-	exchange(t, app.Connection, askLogin, "63C3")
+	app.Connection.Exchange(askLogin, "63C3")
 	app.logIn("9000")
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmcmd"
 	"vcard/internal/tpmtest"
 	"vcard/test/rig"
@@ -33,7 +34,7 @@ func livesAWholeLife(t *testing.T, tpm *tpmtest.TPM, initFlags ...string) {
 		r.With("VCARD_NEW_PIN="+rig.PIN).Run("vcard", "pin", "unblock")
 		r.Serve()
 		app := newApplication(t, r)
-		exchange(t, app.Connection, verifyCommand(wrongPIN), "63C2")
+		app.Connection.Exchange(verifyCommand(wrongPIN), "63C2")
 		app.logIn("9000")
 		app.sign("9000")
 		app.sign("9000")
@@ -163,7 +164,7 @@ func TestManyCardsMadeAtOnce(t *testing.T) {
 			for _, folder := range folders {
 				cmd := r.Command("vcard", slices.Concat(command, []string{"--dir", folder})...)
 				cmd.Stderr = new(bytes.Buffer)
-				check(t, cmd.Start())
+				must.Succeed(t, cmd.Start())
 				running = append(running, cmd)
 			}
 			for _, cmd := range running {

@@ -15,6 +15,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/test/rig"
 )
@@ -29,27 +30,27 @@ type application struct {
 func newApplication(t *testing.T, r *rig.Rig) application {
 	block, _ := pem.Decode([]byte(r.Run("vcard", "cert", "export", "auth")))
 	certificate, err := x509.ParseCertificate(block.Bytes)
-	check(t, err)
+	must.Succeed(t, err)
 	return application{r.Connect(), t, certificate}
 }
 
 func (a application) logIn(allowed ...string) bool {
 	a.t.Helper()
-	_, status := exchange(a.t, a.Connection, verifyCommand(rig.PIN), allowed...)
+	_, status := a.Connection.Exchange(verifyCommand(rig.PIN), allowed...)
 	return status == "9000"
 }
 
 func (a application) sign(allowed ...string) {
 	a.t.Helper()
-	exchange(a.t, a.Connection, selectAuthKey, "9000")
-	exchange(a.t, a.Connection, prepareToSign, "9000")
-	switch data, status := exchange(a.t, a.Connection, signCommand, allowed...); status {
+	a.Connection.Exchange(selectAuthKey, "9000")
+	a.Connection.Exchange(prepareToSign, "9000")
+	switch data, status := a.Connection.Exchange(signCommand, allowed...); status {
 	case "9000":
 		signature, err := hex.DecodeString(data)
-		check(a.t, errors.Join(err, a.certificate.CheckSignature(x509.ECDSAWithSHA256, []byte(message), signature)))
+		must.Succeed(a.t, errors.Join(err, a.certificate.CheckSignature(x509.ECDSAWithSHA256, []byte(message), signature)))
 	case "6982":
 		// Middleware prompts only if the card admits that the login has ended.
-		exchange(a.t, a.Connection, askLogin, "63C3")
+		a.Connection.Exchange(askLogin, "63C3")
 	}
 }
 
@@ -80,7 +81,7 @@ func (a *ambush) filter(_ tpm2.TPMCC, command []byte, tpm transport.TPM) ([]byte
 func (a *ambush) set(t *testing.T, commands int) (sprung bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	check(t, a.err)
+	must.Succeed(t, a.err)
 	sprung, a.commandsLeft, a.gone = a.commandsLeft == 0, commands, false
 	return sprung
 }
@@ -106,7 +107,7 @@ func TestTPMFailsAtEachCommandOfALogin(t *testing.T) {
 				sprung = trap.set(t, 0)
 
 				// With the TPM back, nothing more fails.
-				exchange(t, app.Connection, askLogin, "9000", "63C3")
+				app.Connection.Exchange(askLogin, "9000", "63C3")
 				app.sign("9000", "6982")
 				app.logIn("9000")
 				app.sign("9000")
@@ -137,7 +138,7 @@ func TestTPMHangsOverThePIN(t *testing.T) {
 	app.logIn("6F00")
 	r.Await("the cause in the log", func() bool { return strings.Contains(r.ServeLog(), "VERIFY failed: the TPM does not answer") })
 	wake()
-	exchange(t, app.Connection, askLogin, "63C3")
+	app.Connection.Exchange(askLogin, "63C3")
 	app.logIn("9000")
 	app.sign("9000")
 }

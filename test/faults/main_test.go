@@ -16,6 +16,7 @@ import (
 	"testing"
 
 	"vcard/internal/card"
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
 	"vcard/test/rig"
@@ -51,24 +52,6 @@ func pinBlock(pin string) string { return fmt.Sprintf("%X%s", pin, strings.Repea
 
 func verifyCommand(pin string) string { return "0020000108" + pinBlock(pin) }
 
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-// exchange returns the response's data and status word, which must be one of those allowed.
-func exchange(t *testing.T, connection *rig.Connection, command string, allowed ...string) (data, status string) {
-	t.Helper()
-	response := connection.Send(command)
-	data, status = response[:len(response)-4], response[len(response)-4:]
-	if !slices.Contains(allowed, status) {
-		t.Fatalf("%s: got %s, want one of %v", command, status, allowed)
-	}
-	return data, status
-}
-
 func isWrongPIN(err error) bool {
 	return errors.As(err, new(*iso7816.WrongPINError)) || errors.Is(err, iso7816.ErrBlocked)
 }
@@ -88,9 +71,9 @@ func configOf(r *rig.Rig) card.Config { return card.Config{Dir: r.Dir, OpenTPM: 
 func signsWith(t *testing.T, c *card.Card, key *iso7816.Key, login iso7816.Login) {
 	t.Helper()
 	signature, err := c.TPM().Sign(key, login, digest[:])
-	check(t, err)
+	must.Succeed(t, err)
 	public, err := x509.ParsePKIXPublicKey(key.Public)
-	check(t, err)
+	must.Succeed(t, err)
 	if !ecdsa.Verify(public.(*ecdsa.PublicKey), digest[:], new(big.Int).SetBytes(signature[:32]), new(big.Int).SetBytes(signature[32:])) {
 		t.Fatal("the signature does not verify")
 	}
@@ -114,12 +97,12 @@ func contents(t *testing.T, dir string) (list []byte) {
 	t.Helper()
 	entries, err := os.ReadDir(dir)
 	if !errors.Is(err, fs.ErrNotExist) {
-		check(t, err)
+		must.Succeed(t, err)
 	}
 	for _, entry := range entries {
 		if entry.Type().IsRegular() {
 			content, err := os.ReadFile(dir + "/" + entry.Name())
-			check(t, err)
+			must.Succeed(t, err)
 			list = fmt.Appendf(list, "%s %x\n", entry.Name(), sha256.Sum256(content))
 		}
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmio"
 	"vcard/internal/tpmtest"
 )
@@ -28,22 +29,22 @@ type chip struct {
 
 func newChip(t *testing.T) chip {
 	dir, err := os.MkdirTemp("", "chip")
-	check(t, err)
+	must.Succeed(t, err)
 	c := chip{&tpmtest.TPM{Address: "unix:" + filepath.Join(dir, "socket")}, filepath.Join(dir, "control")}
 	c.Open, err = tpmio.Opener(c.Address)
-	check(t, err)
+	must.Succeed(t, err)
 	swtpm := exec.CommandContext(t.Context(), "swtpm", "socket", "--tpm2", "--tpmstate", "dir=.", "--flags", "not-need-init,startup-clear",
 		"--server", "type=unixio,path=socket", "--ctrl", "type=unixio,path=control")
 	swtpm.Dir, swtpm.SysProcAttr = dir, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	check(t, swtpm.Start())
+	must.Succeed(t, swtpm.Start())
 	t.Cleanup(func() {
 		_ = swtpm.Wait()
-		check(t, os.RemoveAll(dir))
+		must.Succeed(t, os.RemoveAll(dir))
 	})
 	for start := time.Now(); ; time.Sleep(10 * time.Millisecond) {
 		conn, err := c.Open()
 		if err == nil {
-			check(t, conn.Close())
+			must.Succeed(t, conn.Close())
 			return c
 		}
 		if time.Since(start) > time.Minute {

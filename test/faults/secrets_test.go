@@ -18,6 +18,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/test/rig"
 )
@@ -53,13 +54,6 @@ func (r *recording) shows(secret []byte) bool {
 
 func passing(_ tpm2.TPMCC, command []byte, tpm transport.TPM) ([]byte, error) {
 	return tpm.Send(command)
-}
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
 }
 
 // secrets are what must not be seen, by name.
@@ -107,11 +101,11 @@ func TestBusCarriesNoSecret(t *testing.T) {
 			if !bus.shows(digest[:]) {
 				t.Error("the recording misses the signed digest")
 			}
-			conn := must(chip.Through(bus.of(passing))())
-			defer func() { check(t, conn.Close()) }()
+			conn := must.Get(chip.Through(bus.of(passing))())
+			defer func() { must.Succeed(t, conn.Close()) }()
 			for name, secret := range hidden {
 				_, err := tpm2.Hash{Data: tpm2.TPM2BMaxBuffer{Buffer: secret}, HashAlg: tpm2.TPMAlgSHA256, Hierarchy: tpm2.TPMRHNull}.Execute(conn)
-				if check(t, err); !bus.shows(secret) {
+				if must.Succeed(t, err); !bus.shows(secret) {
 					t.Errorf("the search would miss the %s", name)
 				}
 			}
@@ -120,21 +114,21 @@ func TestBusCarriesNoSecret(t *testing.T) {
 }
 
 func useRSAKey(t *testing.T, r *rig.Rig, hidden secrets) {
-	key := must(rsa.GenerateKey(rand.Reader, 2048))
+	key := must.Get(rsa.GenerateKey(rand.Reader, 2048))
 	hidden["first prime"], hidden["second prime"], hidden["private exponent"] = key.Primes[0].Bytes(), key.Primes[1].Bytes(), key.D.Bytes()
-	r.Run("vcard", "key", "import", "--label", "rsa", r.WriteFile("rsa.der", must(x509.MarshalPKCS8PrivateKey(key))))
-	r.WriteFile("rsa-public.der", must(x509.MarshalPKIXPublicKey(key.Public())))
+	r.Run("vcard", "key", "import", "--label", "rsa", r.WriteFile("rsa.der", must.Get(x509.MarshalPKCS8PrivateKey(key))))
+	r.WriteFile("rsa-public.der", must.Get(x509.MarshalPKIXPublicKey(key.Public())))
 	hidden["plaintext"] = []byte(rand.Text())
 	r.Run("openssl", "pkeyutl", "-encrypt", "-pubin", "-inkey", "rsa-public.der", "-in", r.WriteFile("plain", hidden["plaintext"]), "-out", "ciphertext")
 	yields(t, r, hidden, "plaintext", "--decrypt", "--id", "03", "-m", "RSA-PKCS", "-i", "ciphertext")
 }
 
 func useECKey(t *testing.T, r *rig.Rig, hidden secrets) {
-	key, peer := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)), must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
-	hidden["private scalar"] = must(key.Bytes())
-	hidden["agreed secret"] = must(must(peer.ECDH()).ECDH(must(key.PublicKey.ECDH())))
-	r.Run("vcard", "key", "import", "--label", "ec", r.WriteFile("ec.der", must(x509.MarshalPKCS8PrivateKey(key))))
-	r.WriteFile("peer.der", must(x509.MarshalPKIXPublicKey(peer.Public())))
+	key, peer := must.Get(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)), must.Get(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	hidden["private scalar"] = must.Get(key.Bytes())
+	hidden["agreed secret"] = must.Get(must.Get(peer.ECDH()).ECDH(must.Get(key.PublicKey.ECDH())))
+	r.Run("vcard", "key", "import", "--label", "ec", r.WriteFile("ec.der", must.Get(x509.MarshalPKCS8PrivateKey(key))))
+	r.WriteFile("peer.der", must.Get(x509.MarshalPKIXPublicKey(peer.Public())))
 	yields(t, r, hidden, "agreed secret", "--derive", "--id", "04", "-m", "ECDH1-DERIVE", "-i", "peer.der")
 }
 
@@ -158,12 +152,12 @@ func TestCrashedServeDumpsNoCore(t *testing.T) {
 	serve := withCores(rig.Binary(t, "vcard"), "serve", "--connect", r.PCSCD.Slot(0))
 	var traceback strings.Builder
 	serve.Stderr = &traceback
-	check(t, serve.Start())
+	must.Succeed(t, serve.Start())
 	r.AwaitCard()
 	newApplication(t, r).logIn("9000")
-	check(t, serve.Process.Signal(syscall.SIGABRT))
+	must.Succeed(t, serve.Process.Signal(syscall.SIGABRT))
 	_ = serve.Wait()
-	if status := ended(serve); status.Signal() != syscall.SIGABRT || status.CoreDump() || len(must(filepath.Glob(r.Path("core*")))) > 0 {
+	if status := ended(serve); status.Signal() != syscall.SIGABRT || status.CoreDump() || len(must.Get(filepath.Glob(r.Path("core*")))) > 0 {
 		t.Errorf("serve ended with %v\n%s", serve.ProcessState, &traceback)
 	}
 

@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"vcard/internal/card"
+	"vcard/internal/must"
 	"vcard/internal/store"
 	"vcard/profile"
 	"vcard/profile/pkcs15card"
@@ -75,7 +76,7 @@ func (s *subject) exists() bool {
 	s.t.Helper()
 	_, err := store.New(s.Dir, nil).Load()
 	if !errors.Is(err, store.ErrNoCard) {
-		check(s.t, err)
+		must.Succeed(s.t, err)
 	}
 	return err == nil
 }
@@ -84,7 +85,7 @@ func (s *subject) exists() bool {
 func (s *subject) destroysToNothing() {
 	s.t.Helper()
 	if err := s.destroy(s.owner); !errors.Is(err, store.ErrNoCard) {
-		check(s.t, err)
+		must.Succeed(s.t, err)
 	}
 	if left := s.TPM.Stored(s.t); len(left) > 0 || s.exists() {
 		s.t.Fatalf("after destroy, the TPM holds %x and the folder\n%s", left, contents(s.t, s.Dir))
@@ -99,7 +100,7 @@ type inspected struct {
 
 func (s *subject) inspect(look func(inspected)) {
 	s.t.Helper()
-	check(s.t, withCard(s.owner, func(c *card.Card) error {
+	must.Succeed(s.t, withCard(s.owner, func(c *card.Card) error {
 		look(inspected{c, s.t})
 		return nil
 	}))
@@ -108,7 +109,7 @@ func (s *subject) inspect(look func(inspected)) {
 func (c inspected) tries(reference byte) int {
 	c.t.Helper()
 	left, err := c.TPM().TriesLeft(reference)
-	check(c.t, err)
+	must.Succeed(c.t, err)
 	return left
 }
 
@@ -116,7 +117,7 @@ func (c inspected) accepts(reference byte, value string) bool {
 	c.t.Helper()
 	_, err := c.TPM().Verify(reference, []byte(value))
 	if !isWrongPIN(err) {
-		check(c.t, err)
+		must.Succeed(c.t, err)
 	}
 	return err == nil
 }
@@ -131,7 +132,7 @@ func (c inspected) leaveTries(reference byte, left int) {
 
 func (c inspected) setPIN(value string) {
 	c.t.Helper()
-	check(c.t, unblock(c.Card, rig.PUK, value))
+	must.Succeed(c.t, unblock(c.Card, rig.PUK, value))
 }
 
 func unblock(c *card.Card, puk, value string) error {
@@ -146,9 +147,9 @@ func unblock(c *card.Card, puk, value string) error {
 func (c inspected) keysSign(pin string) (added []profile.Entry) {
 	c.t.Helper()
 	login, err := c.TPM().Verify(userPIN, []byte(pin))
-	check(c.t, err)
+	must.Succeed(c.t, err)
 	entries, err := c.Contents().Keys()
-	check(c.t, err)
+	must.Succeed(c.t, err)
 	if len(entries) < 2 || entries[0].Label != "auth" || entries[1].Label != "sign" {
 		c.t.Fatalf("a key is lost: the card has %v", entries)
 	}

@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 	"golang.org/x/term"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmio"
 	"vcard/internal/tpmtest"
 	"vcard/test/rig"
@@ -35,9 +36,9 @@ type machine struct {
 func boot(t *testing.T, packages string) machine {
 	t.Helper()
 	checkout, err := filepath.Abs("../..")
-	check(t, err)
+	must.Succeed(t, err)
 	log, err := os.Create(filepath.Join(t.TempDir(), "boot.log"))
-	check(t, err)
+	must.Succeed(t, err)
 	defer func() { _ = log.Close() }()
 	cmd := exec.Command("./boot", t.TempDir(), packages, tpmDevice(t), checkout)
 	cmd.Stdout, cmd.Stderr = log, log
@@ -47,9 +48,9 @@ func boot(t *testing.T, packages string) machine {
 	}
 	// Go's Pdeathsig does not work across a PID namespace.
 	cmd.Path, err = exec.LookPath("setpriv")
-	check(t, err)
+	must.Succeed(t, err)
 	cmd.Args = append([]string{"setpriv", "--pdeathsig=KILL"}, cmd.Args...)
-	check(t, cmd.Start())
+	must.Succeed(t, cmd.Start())
 	m := machine{t: t, init: cmd.Process.Pid}
 	t.Cleanup(func() {
 		_ = cmd.Process.Kill()
@@ -82,22 +83,22 @@ func newCgroup(t *testing.T) int {
 		t.Fatalf("no cgroup2 is mounted: %v", err)
 	}
 	group, err := os.MkdirTemp(strings.TrimSpace(string(mounts)), "vcard-test")
-	check(t, err)
+	must.Succeed(t, err)
 	t.Cleanup(func() {
 		var groups []string
-		check(t, filepath.WalkDir(group, func(path string, entry fs.DirEntry, err error) error {
+		must.Succeed(t, filepath.WalkDir(group, func(path string, entry fs.DirEntry, err error) error {
 			if err == nil && entry.IsDir() {
 				groups = append(groups, path)
 			}
 			return err
 		}))
 		for _, path := range slices.Backward(groups) {
-			check(t, os.Remove(path))
+			must.Succeed(t, os.Remove(path))
 		}
 	})
-	check(t, os.Chmod(group, 0o755))
+	must.Succeed(t, os.Chmod(group, 0o755))
 	folder, err := os.Open(group)
-	check(t, err)
+	must.Succeed(t, err)
 	t.Cleanup(func() { _ = folder.Close() })
 	return int(folder.Fd())
 }
@@ -107,17 +108,17 @@ func newCgroup(t *testing.T) int {
 func tpmDevice(t *testing.T) string {
 	t.Helper()
 	master, err := os.OpenFile("/dev/ptmx", os.O_RDWR|syscall.O_NOCTTY, 0)
-	check(t, err)
-	check(t, unix.IoctlSetPointerInt(int(master.Fd()), unix.TIOCSPTLCK, 0))
+	must.Succeed(t, err)
+	must.Succeed(t, unix.IoctlSetPointerInt(int(master.Fd()), unix.TIOCSPTLCK, 0))
 	number, err := unix.IoctlGetInt(int(master.Fd()), unix.TIOCGPTN)
-	check(t, err)
+	must.Succeed(t, err)
 	device, err := os.OpenFile("/dev/pts/"+strconv.Itoa(number), os.O_RDWR|syscall.O_NOCTTY, 0)
-	check(t, err)
+	must.Succeed(t, err)
 	t.Cleanup(func() { _ = device.Close() })
 	_, err = term.MakeRaw(int(device.Fd()))
-	check(t, err)
+	must.Succeed(t, err)
 	tpm, err := tpmtest.Swtpm(t).Open()
-	check(t, err)
+	must.Succeed(t, err)
 	go func() {
 		defer func() { _, _ = tpm.Close(), master.Close() }()
 		for {

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -50,15 +51,8 @@ var build = sync.OnceValue(func() error {
 // built returns a path in the clone, after `make deb`.
 func built(t *testing.T, name string) string {
 	t.Helper()
-	check(t, build())
+	must.Succeed(t, build())
 	return filepath.Join(scratch, "clone", name)
-}
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }
 
 func expect(t *testing.T, output string, parts ...string) {

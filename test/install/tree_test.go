@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -56,7 +57,7 @@ func TestUnpackedPackageSigns(t *testing.T) {
 
 func TestModuleReplacesNothing(t *testing.T) {
 	module, err := os.ReadFile("../../go.mod")
-	check(t, err)
+	must.Succeed(t, err)
 	if strings.Contains(string(module), "=>") {
 		t.Error("go.mod has a replace directive")
 	}

@@ -7,6 +7,7 @@ import (
 
 	"vcard/internal/card"
 	"vcard/internal/enrol"
+	"vcard/internal/must"
 	"vcard/test/cutoff"
 	"vcard/test/rig"
 )
@@ -44,19 +45,19 @@ func TestRenewalCutOff(t *testing.T) {
 func signsUnderItsLicence(t *testing.T, config card.Config) time.Time {
 	t.Helper()
 	c, err := card.Open(config)
-	check(t, err)
-	defer func() { check(t, c.Close()) }()
+	must.Succeed(t, err)
+	defer func() { must.Succeed(t, c.Close()) }()
 	keys, err := c.Contents().Keys()
 	if err != nil || len(keys) != 2 {
 		t.Fatalf("the card has %d keys: %v", len(keys), err)
 	}
 	login, err := c.TPM().Verify(keys[0].Key.PIN, []byte(rig.PIN))
-	check(t, err)
+	must.Succeed(t, err)
 	for _, entry := range keys {
 		_, err := c.TPM().Sign(entry.Key, login, make([]byte, sha256.Size))
-		check(t, err)
+		must.Succeed(t, err)
 	}
 	standing, err := enrol.Check(c, time.Now())
-	check(t, err)
+	must.Succeed(t, err)
 	return standing.Renewed
 }

@@ -17,6 +17,7 @@ import (
 	"strings"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -71,7 +72,7 @@ func checkCRL(client *http.Client, certificate, ca *x509.Certificate) error {
 		return err
 	}
 	defer func() { _ = response.Body.Close() }()
-	list, err := x509.ParseRevocationList(must(io.ReadAll(response.Body)))
+	list, err := x509.ParseRevocationList(must.Get(io.ReadAll(response.Body)))
 	if err != nil {
 		return err
 	}
@@ -156,7 +157,7 @@ func TestDemo(t *testing.T) {
 
 	d.say("== With the issuer down, the TPM's clock is put forward by 31 days\n")
 	d.issuer.stop()
-	advanceClock(t, d.TPM, pastTheLicence)
+	d.TPM.AdvanceClock(t, pastTheLicence)
 	d.isRefused(site, "the TPM's clock is past the deadline")
 	d.say("== The issuer is back\n")
 	d.issuer.start()
@@ -176,7 +177,7 @@ func TestDemo(t *testing.T) {
 	d.Expect(d.show(false, "vcard", "renew").Stderr, "revoked")
 	d.Expect(d.logIn(site), "this certificate is revoked")
 	d.say("== When its last licence has run out, the key is dead even to a service that ignores the CRL\n")
-	advanceClock(t, d.TPM, pastTheLicence)
+	d.TPM.AdvanceClock(t, pastTheLicence)
 	d.isRefused(site, "the TPM's clock is past the deadline")
 	d.Expect(d.show(true, "vcard", "status").Stdout, "run out; the card is revoked")
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/must"
 	"vcard/profile/catalog"
 )
 
@@ -27,13 +28,13 @@ func (h holder) remove(handles ...tpm2.TPMHandle) {
 		for _, handle := range handles {
 			var err error
 			if tpm2.TPMHT(handle>>24) == tpm2.TPMHTPersistent {
-				key := tpm2.NamedHandle{Handle: handle, Name: must(tpm2.ReadPublic{ObjectHandle: handle}.Execute(conn)).Name}
+				key := tpm2.NamedHandle{Handle: handle, Name: must.Get(tpm2.ReadPublic{ObjectHandle: handle}.Execute(conn)).Name}
 				_, err = tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: key, PersistentHandle: handle}.Execute(conn)
 			} else {
-				index := tpm2.NamedHandle{Handle: handle, Name: must(tpm2.NVReadPublic{NVIndex: handle}.Execute(conn)).NVName}
+				index := tpm2.NamedHandle{Handle: handle, Name: must.Get(tpm2.NVReadPublic{NVIndex: handle}.Execute(conn)).NVName}
 				_, err = tpm2.NVUndefineSpace{AuthHandle: tpm2.TPMRHPlatform, NVIndex: index}.Execute(conn)
 			}
-			check(h.t, err)
+			must.Succeed(h.t, err)
 		}
 	})
 }
@@ -48,7 +49,7 @@ func (h holder) leavesNothing(attempt func()) {
 	}
 	files, _ := os.ReadDir(h.Dir)
 	for _, file := range files {
-		if must(file.Info()).Size() > 0 {
+		if must.Get(file.Info()).Size() > 0 {
 			h.t.Errorf("%s is left in the folder", file.Name())
 		}
 	}
@@ -178,9 +179,7 @@ func TestPasswordsAreNeededOnlyToEnrol(t *testing.T) {
 	i.start()
 	// The persistent P-384 EK would work without the endorsement password.
 	h.remove(eccEKCertificate)
-	h.TPM.With(t, func(conn transport.TPM) {
-		must(tpm2.HierarchyChangeAuth{AuthHandle: tpm2.TPMRHEndorsement, NewAuth: tpm2.TPM2BAuth{Buffer: []byte("endorser")}}.Execute(conn))
-	})
+	h.TPM.SetEndorsementPassword(t, "endorser")
 	h.TPM.SetOwnerPassword(t, "owner")
 	invitation := i.invite()
 	h.cannotEnrol("VCARD_OWNER_AUTH", invitation)

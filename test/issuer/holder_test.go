@@ -9,6 +9,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/google/go-tpm/tpm2/transport"
+
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/test/rig"
 )
@@ -45,7 +48,7 @@ func firmware(version string) []byte {
 // boot powers the TPM up with a version of the firmware.
 func (h holder) boot(version string) {
 	h.TPM.Restart()
-	measure(h.t, h.TPM, 0, firmware(version))
+	h.TPM.With(h.t, func(conn transport.TPM) { tpmtest.ExtendPCR(h.t, conn, 0, firmware(version)) })
 }
 
 type status struct {
@@ -66,7 +69,7 @@ type status struct {
 
 func (h holder) status() (s status) {
 	h.t.Helper()
-	check(h.t, json.Unmarshal([]byte(h.Run("vcard", "status", "--json")), &s))
+	must.Succeed(h.t, json.Unmarshal([]byte(h.Run("vcard", "status", "--json")), &s))
 	return s
 }
 
@@ -82,23 +85,17 @@ func (h holder) hasAllTries() {
 func (h holder) certificate(label string) *x509.Certificate {
 	h.t.Helper()
 	block, _ := pem.Decode([]byte(h.Run("vcard", "cert", "export", label)))
-	return must(x509.ParseCertificate(block.Bytes))
+	return must.Get(x509.ParseCertificate(block.Bytes))
 }
 
 // trySigning goes through OpenSC, and checks any signature against the certificate of key auth.
 func (h holder) trySigning() bool {
 	h.t.Helper()
-	message := []byte("to be signed")
-	digest := sha256.Sum256(message)
-	h.WriteFile("digest", digest[:])
-	result := h.Try("pkcs11-tool", "--pin", rig.PIN, "--sign", "--id", "01", "--mechanism", "ECDSA",
-		"--signature-format", "openssl", "--input-file", "digest", "--output-file", "signature")
+	result := h.TrySign("ECDSA", h.WritePublicKey(h.certificate("auth")), "--pin", rig.PIN, "--id", "01")
 	if result.Status != 0 {
 		h.Expect(result.Output, "C_Sign")
-		return false
 	}
-	check(h.t, h.certificate("auth").CheckSignature(x509.ECDSAWithSHA256, message, h.ReadFile("signature")))
-	return true
+	return result.Status == 0
 }
 
 func (h holder) signs() {

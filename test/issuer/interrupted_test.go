@@ -14,6 +14,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 
 	"vcard/internal/issuerdb/dbtest"
+	"vcard/internal/must"
 	"vcard/internal/protocol"
 )
 
@@ -62,7 +63,7 @@ func (l *line) signalAt(h holder, route string, signal os.Signal, invitation str
 		<-ended
 	})
 	cmd := h.Command("vcard", "enrol", invitation)
-	check(h.t, cmd.Start())
+	must.Succeed(h.t, cmd.Start())
 	go func() {
 		select {
 		case <-acted:
@@ -145,7 +146,7 @@ func TestOvertakenEnrolmentUndoesItself(t *testing.T) {
 
 	// An operator who has the first card's serial learns of the second.
 	var cards []struct{ Serial string }
-	check(t, json.Unmarshal([]byte(i.do("list", "--json")), &cards))
+	must.Succeed(t, json.Unmarshal([]byte(i.do("list", "--json")), &cards))
 	h.Expect(i.Try("vcard-issuer", "revoke", cards[0].Serial).Output, "revoked before", "vcard-issuer revoke "+cards[1].Serial)
 }
 
@@ -176,7 +177,7 @@ func TestRaceBetweenReplicasOnPostgreSQL(t *testing.T) {
 	for n, h := range holders {
 		commands[n] = h.Command("vcard", "enrol", invitation)
 		commands[n].Stderr = &outputs[n]
-		check(t, commands[n].Start())
+		must.Succeed(t, commands[n].Start())
 	}
 	winners := 0
 	for n, h := range holders {

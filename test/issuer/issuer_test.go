@@ -5,10 +5,8 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/json"
-	"fmt"
 	"io"
 	"log"
-	"math/rand/v2"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -20,6 +18,7 @@ import (
 	"syscall"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -33,16 +32,9 @@ type issuer struct {
 	stop    func()
 }
 
-// freeAddress is on a loopback host of its own, so that no other test takes the port while the issuer is down.
-func freeAddress() string {
-	listener := must(net.Listen("tcp", fmt.Sprintf("127.%d.%d.1:0", 1+rand.N(250), rand.N(250))))
-	defer func() { _ = listener.Close() }()
-	return listener.Addr().String()
-}
-
 func placeIssuer(t *testing.T, r *rig.Rig) *issuer {
 	r.WriteFile("tpm-makers.pem", makerRoots(t))
-	return &issuer{Rig: r.With("VCARD_ISSUER_DIR=" + r.Path("issuer")), t: t, address: freeAddress()}
+	return &issuer{Rig: r.With("VCARD_ISSUER_DIR=" + r.Path("issuer")), t: t, address: rig.FreeAddress(t)}
 }
 
 func (i *issuer) initArguments(flags ...string) []string {
@@ -73,8 +65,8 @@ func (i *issuer) start() { _, i.stop = i.listen(i.address) }
 func (i *issuer) listen(address string) (bound string, stop func()) {
 	i.t.Helper()
 	cmd := i.Command("vcard-issuer", "serve", "--listen", address)
-	lines := bufio.NewScanner(must(cmd.StderrPipe()))
-	check(i.t, cmd.Start())
+	lines := bufio.NewScanner(must.Get(cmd.StderrPipe()))
+	must.Succeed(i.t, cmd.Start())
 	for bound == "" {
 		if !lines.Scan() {
 			i.t.Fatalf("the issuer did not start: %v", cmd.Wait())
@@ -112,9 +104,9 @@ func (i *issuer) replica() http.Handler {
 
 // front stands at the issuer's address with its TLS key, as a load balancer does.
 func (i *issuer) front(handler http.HandlerFunc) {
-	identity := must(tls.X509KeyPair(i.ReadFile("issuer/tls.pem"), i.ReadFile("issuer/tls-key.pem")))
+	identity := must.Get(tls.X509KeyPair(i.ReadFile("issuer/tls.pem"), i.ReadFile("issuer/tls-key.pem")))
 	server := &httptest.Server{
-		Listener: must(net.Listen("tcp", i.address)), TLS: &tls.Config{Certificates: []tls.Certificate{identity}},
+		Listener: must.Get(net.Listen("tcp", i.address)), TLS: &tls.Config{Certificates: []tls.Certificate{identity}},
 		Config: &http.Server{Handler: handler, ErrorLog: log.New(io.Discard, "", 0)},
 	}
 	server.StartTLS()
@@ -136,14 +128,14 @@ func (i *issuer) roots() *x509.CertPool {
 func (i *issuer) hasCertified(certificate *x509.Certificate) {
 	i.t.Helper()
 	_, err := certificate.Verify(x509.VerifyOptions{Roots: i.roots(), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny}})
-	check(i.t, err)
+	must.Succeed(i.t, err)
 }
 
 // hasCards compares the statuses of the cards on record, in any order.
 func (i *issuer) hasCards(want ...string) {
 	i.t.Helper()
 	var cards []struct{ Status string }
-	check(i.t, json.Unmarshal([]byte(i.do("list", "--json")), &cards))
+	must.Succeed(i.t, json.Unmarshal([]byte(i.do("list", "--json")), &cards))
 	var got []string
 	for _, card := range cards {
 		got = append(got, card.Status)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"vcard/internal/evidence"
+	"vcard/internal/must"
 	"vcard/internal/protocol"
 )
 
@@ -19,7 +20,7 @@ func TestServeRenewsOnceTheIssuerIsBack(t *testing.T) {
 	h.signs()
 	h.StopServe()
 
-	advanceClock(t, h.TPM, pastTheLicence)
+	h.TPM.AdvanceClock(t, pastTheLicence)
 	if licence := h.status().Licence; licence.Usable || licence.SecondsLeft != 0 || time.Until(licence.NotAfter) < 29*24*time.Hour {
 		t.Errorf("past the TPM's deadline: %+v", licence)
 	}
@@ -73,7 +74,7 @@ func TestOnlyTheEnrolledTPMRenews(t *testing.T) {
 	h, _ := enrolled(t)
 	thief := newHolder(t, otherTPM.start(t))
 	thief.inFolder("own").Run("vcard", "init")
-	check(t, os.CopyFS(thief.Dir, os.DirFS(h.Dir)))
+	must.Succeed(t, os.CopyFS(thief.Dir, os.DirFS(h.Dir)))
 	thief.Expect(thief.Fail("vcard", "renew"), "storage key")
 	h.Run("vcard", "renew")
 	h.TPM.Clear(t)

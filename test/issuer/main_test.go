@@ -2,7 +2,6 @@
 package issuer_test
 
 import (
-	"encoding/binary"
 	"fmt"
 	"os"
 	"os/exec"
@@ -10,13 +9,9 @@ import (
 	"slices"
 	"sync"
 	"testing"
-	"time"
-
-	"github.com/google/go-tpm/tpm2"
-	"github.com/google/go-tpm/tpm2/transport"
 
 	"vcard/internal/issuerdb/dbtest"
-	"vcard/internal/tpmcmd"
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/test/rig"
 )
@@ -25,25 +20,11 @@ import (
 var factoryDir string
 
 func TestMain(m *testing.M) {
-	factoryDir = must(os.MkdirTemp("", "vcard-factory"))
+	factoryDir = must.Get(os.MkdirTemp("", "vcard-factory"))
 	status := rig.Main(m)
 	dbtest.Stop()
 	_ = os.RemoveAll(factoryDir)
 	os.Exit(status)
-}
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }
 
 // A model is one TPM, made once and copied for each test: its copies have the same EKs.
@@ -90,38 +71,14 @@ func newModel(name, banks string) model {
 func makerRoots(t testing.TB) []byte {
 	t.Helper()
 	_, err := usualTPM()
-	check(t, err)
+	must.Succeed(t, err)
 	return slices.Concat(
-		must(os.ReadFile(filepath.Join(factoryDir, "swtpm-localca-rootca-cert.pem"))), must(os.ReadFile(filepath.Join(factoryDir, "maker.pem"))))
+		must.Get(os.ReadFile(filepath.Join(factoryDir, "swtpm-localca-rootca-cert.pem"))), must.Get(os.ReadFile(filepath.Join(factoryDir, "maker.pem"))))
 }
 
 func (m model) start(t testing.TB) *tpmtest.TPM {
 	t.Helper()
 	state, err := m()
-	check(t, err)
+	must.Succeed(t, err)
 	return tpmtest.Swtpm(t, tpmtest.FromState(state))
-}
-
-// measure extends a PCR, as firmware does.
-func measure(t testing.TB, tpm *tpmtest.TPM, pcr int, event []byte) {
-	t.Helper()
-	tpm.With(t, func(conn transport.TPM) {
-		digests := tpm2.TPMLDigestValues{Digests: []tpm2.TPMTHA{{HashAlg: tpm2.TPMAlgSHA256, Digest: event}}}
-		_, err := tpm2.PCRExtend{PCRHandle: tpm2.TPMHandle(pcr), Digests: digests}.Execute(conn)
-		check(t, err)
-	})
-}
-
-// advanceClock moves the TPM's clock and leaves the calendar alone, so only the TPM can know that a licence has run out.
-func advanceClock(t testing.TB, tpm *tpmtest.TPM, by time.Duration) {
-	t.Helper()
-	tpm.With(t, func(conn transport.TPM) {
-		now, err := tpm2.ReadClock{}.Execute(conn)
-		check(t, err)
-		_, err = tpmcmd.Command{
-			Code: tpm2.TPMCCClockSet, Handles: []tpm2.NamedHandle{{Handle: tpm2.TPMRHOwner}}, Sessions: []tpm2.Session{tpm2.PasswordAuth(nil)},
-			Parameters: binary.BigEndian.AppendUint64(nil, now.CurrentTime.ClockInfo.Clock+uint64(by.Milliseconds())),
-		}.Execute(conn)
-		check(t, err)
-	})
 }

@@ -11,6 +11,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"vcard/internal/must"
 )
 
 // visible is all that a service can read in a certificate, but for the signature.
@@ -31,7 +33,7 @@ func TestServiceCertificatesCannotBeLinked(t *testing.T) {
 	i := newIssuer(t, h.Rig)
 	server := i.replica()
 	i.front(func(w http.ResponseWriter, r *http.Request) {
-		body := must(io.ReadAll(r.Body))
+		body := must.Get(io.ReadAll(r.Body))
 		if bytes.Contains(body, []byte("library.example")) {
 			t.Errorf("the issuer is told the service: %s", body)
 		}
@@ -57,7 +59,7 @@ func TestServiceCertificatesCannotBeLinked(t *testing.T) {
 	serial := h.status().Serial
 	for _, certificate := range []*x509.Certificate{library, shop} {
 		i.hasCertified(certificate)
-		for _, telling := range []string{"Given", "library", "shop", serial, strings.ToLower(serial), string(must(hex.DecodeString(serial)))} {
+		for _, telling := range []string{"Given", "library", "shop", serial, strings.ToLower(serial), string(must.Get(hex.DecodeString(serial)))} {
 			if bytes.Contains(certificate.Raw, []byte(telling)) {
 				t.Errorf("%s holds %q", certificate.Subject, telling)
 			}
@@ -85,7 +87,7 @@ func TestServiceKeyLivesAndDiesWithItsCard(t *testing.T) {
 	if keys := h.status().Keys; len(keys) != 3 || keys[2].PIN != keys[0].PIN {
 		t.Errorf("keys: %+v", keys)
 	}
-	advanceClock(t, h.TPM, pastTheLicence)
+	h.TPM.AdvanceClock(t, pastTheLicence)
 	h.Expect(h.Fail("vcard", "key", "csr", "library"), "the TPM's clock is past the deadline")
 }
 
@@ -97,7 +99,7 @@ func (i *issuer) answerRequests() {
 		NotBefore time.Time `json:"not_before"`
 		NotAfter  time.Time `json:"not_after"`
 	}
-	check(i.t, json.Unmarshal([]byte(i.do("ca", "requests", "--json", "--out", ".")), &requests))
+	must.Succeed(i.t, json.Unmarshal([]byte(i.do("ca", "requests", "--json", "--out", ".")), &requests))
 	i.WriteFile("ca.conf", []byte("[ca]\ndefault_ca = own\n[own]\ndatabase = index\nnew_certs_dir = .\nserial = serial\npolicy = any\ndefault_md = sha256\n[any]\n"))
 	for _, request := range requests {
 		const layout = "060102150405Z"
@@ -138,7 +140,7 @@ func TestExternalCA(t *testing.T) {
 	i.answerRequests()
 	h.awaitLog(0, `the certificate of key "library" has come`)
 	h.AwaitCard()
-	i.hasCertified(must(x509.ParseCertificate([]byte(h.Run("pkcs11-tool", "--read-object", "--type", "cert", "--label", "library")))))
+	i.hasCertified(must.Get(x509.ParseCertificate([]byte(h.Run("pkcs11-tool", "--read-object", "--type", "cert", "--label", "library")))))
 	if awaiting := h.status().Licence.Awaiting; len(awaiting) > 0 {
 		t.Errorf("still awaits %v", awaiting)
 	}

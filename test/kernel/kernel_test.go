@@ -13,6 +13,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"vcard/internal/must"
 )
 
 // kernelPackage depends on Debian's newest small kernel, which has the TPM's drivers built in.
@@ -47,12 +49,12 @@ func TestLifeCycleOnTheKernelsDevice(t *testing.T) {
 // startSwtpm returns QEMU's end of swtpm's control channel.
 func startSwtpm(t *testing.T) *os.File {
 	pair, err := syscall.Socketpair(syscall.AF_UNIX, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
-	check(t, err)
+	must.Succeed(t, err)
 	ours, theirs := os.NewFile(uintptr(pair[0]), "qemu"), os.NewFile(uintptr(pair[1]), "swtpm")
 	swtpm := exec.Command("swtpm", "socket", "--tpm2", "--tpmstate", "dir="+t.TempDir(), "--ctrl", "type=unixio,clientfd=3")
 	swtpm.ExtraFiles, swtpm.SysProcAttr = []*os.File{theirs}, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	check(t, swtpm.Start())
-	check(t, theirs.Close())
+	must.Succeed(t, swtpm.Start())
+	must.Succeed(t, theirs.Close())
 	t.Cleanup(func() { _, _, _ = ours.Close(), swtpm.Process.Kill(), swtpm.Wait() })
 	return ours
 }
@@ -60,7 +62,7 @@ func startSwtpm(t *testing.T) *os.File {
 // kernel downloads and unpacks the kernel's package, unless an earlier run has. It installs nothing.
 func kernel(t *testing.T) string {
 	cache, err := os.UserCacheDir()
-	check(t, err)
+	must.Succeed(t, err)
 	cache = filepath.Join(cache, "vcard-test")
 	if found, _ := filepath.Glob(filepath.Join(cache, "vmlinuz-*")); found != nil {
 		return found[len(found)-1]
@@ -69,14 +71,14 @@ func kernel(t *testing.T) string {
 	if name == nil {
 		t.Fatalf("apt knows no %s: run apt-get update, or put an x86-64 kernel at %s/vmlinuz-VERSION", kernelPackage, cache)
 	}
-	check(t, os.MkdirAll(cache, 0o755))
+	must.Succeed(t, os.MkdirAll(cache, 0o755))
 	work, err := os.MkdirTemp(cache, "download")
-	check(t, err)
+	must.Succeed(t, err)
 	defer func() { _ = os.RemoveAll(work) }()
 	image := "vmlinuz-" + name[2]
 	run(t, work, "apt-get", "download", name[1])
 	run(t, work, "sh", "-c", `dpkg-deb --fsys-tarfile *.deb | tar -x --occurrence "./boot/$0"`, image)
-	check(t, os.Rename(filepath.Join(work, "boot", image), filepath.Join(cache, image)))
+	must.Succeed(t, os.Rename(filepath.Join(work, "boot", image), filepath.Join(cache, image)))
 	return filepath.Join(cache, image)
 }
 
@@ -96,11 +98,11 @@ func writeInitramfs(t *testing.T, dir string, programs ...string) {
 	}
 	for _, name := range programs {
 		content, err := os.ReadFile(filepath.Join(dir, name))
-		check(t, err)
+		must.Succeed(t, err)
 		add(name, syscall.S_IFREG|0o755, content)
 	}
 	add("TRAILER!!!", 0, nil)
-	check(t, os.WriteFile(filepath.Join(dir, "initramfs"), archive.Bytes(), 0o600))
+	must.Succeed(t, os.WriteFile(filepath.Join(dir, "initramfs"), archive.Bytes(), 0o600))
 }
 
 // run has Go build static programs for the guest.
@@ -113,11 +115,4 @@ func run(t *testing.T, dir, name string, args ...string) string {
 		t.Fatalf("%s: %v\n%s", cmd, err, output)
 	}
 	return string(output)
-}
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }

@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -36,8 +37,8 @@ func TestDemoLeavesNothing(t *testing.T) {
 			var stderr strings.Builder
 			demo.Stderr = &stderr
 			stdout, err := demo.StdoutPipe()
-			check(t, err)
-			check(t, demo.Start())
+			must.Succeed(t, err)
+			must.Succeed(t, demo.Start())
 			var child, pcscd int
 			var folder string
 			if _, err := fmt.Fscanln(bufio.NewReader(stdout), &child, &pcscd, &folder); err != nil {
@@ -48,7 +49,7 @@ func TestDemoLeavesNothing(t *testing.T) {
 			if test.group {
 				target = -target
 			}
-			check(t, syscall.Kill(target, test.signal))
+			must.Succeed(t, syscall.Kill(target, test.signal))
 			_ = demo.Wait()
 			if status := demo.ProcessState.ExitCode(); status != test.status {
 				t.Errorf("status %d, want %d: %s", status, test.status, &stderr)
@@ -73,11 +74,11 @@ func withoutRoot(t *testing.T, cmd *exec.Cmd) {
 		return
 	}
 	dir, err := os.MkdirTemp("/tmp", "vcard-nobody")
-	check(t, err)
-	t.Cleanup(func() { check(t, os.RemoveAll(dir)) })
-	check(t, os.Chown(dir, nobody, nobody))
+	must.Succeed(t, err)
+	t.Cleanup(func() { must.Succeed(t, os.RemoveAll(dir)) })
+	must.Succeed(t, os.Chown(dir, nobody, nobody))
 	// A file that this process has open for writing cannot be run while another test forks.
-	check(t, exec.Command("install", cmd.Path, dir).Run())
+	must.Succeed(t, exec.Command("install", cmd.Path, dir).Run())
 	cmd.Path, cmd.Dir = filepath.Join(dir, "vcard"), dir
 	cmd.Env = append(cmd.Env, "HOME="+dir, "TMPDIR="+dir, "PATH=/usr/bin:/bin")
 	cmd.SysProcAttr.Credential = &syscall.Credential{Uid: nobody, Gid: nobody}

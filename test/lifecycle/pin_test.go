@@ -8,6 +8,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -28,11 +29,8 @@ func expectTries(r *rig.Rig, pin, puk int) {
 
 func expectNoLockoutFailures(t *testing.T, r *rig.Rig) {
 	t.Helper()
-	data := capability(t, r, tpm2.TPMCapTPMProperties, uint32(tpm2.TPMPTLockoutCounter))
-	properties, err := data.TPMProperties()
-	check(t, err)
-	if counter := properties.TPMProperty[0]; counter.Property != tpm2.TPMPTLockoutCounter || counter.Value != 0 {
-		t.Errorf("the TPM-wide lockout counter is %+v", counter)
+	if counter := r.TPM.Property(t, tpm2.TPMPTLockoutCounter); counter != 0 {
+		t.Errorf("the TPM-wide lockout counter is %d", counter)
 	}
 }
 
@@ -79,20 +77,20 @@ func TestOldFolderAndPowerCutUnblockNothing(t *testing.T) {
 	t.Parallel()
 	r := rig.New(t)
 	copied, err := os.ReadFile(filepath.Join(r.Dir, "card.json"))
-	check(t, err)
+	must.Succeed(t, err)
 	block(r)
 
 	r.KillServe()
 	r.TPM.Kill()
-	check(t, os.RemoveAll(r.Dir))
-	check(t, os.Mkdir(r.Dir, 0o700))
+	must.Succeed(t, os.RemoveAll(r.Dir))
+	must.Succeed(t, os.Mkdir(r.Dir, 0o700))
 	r.WriteFile("card/card.json", copied)
 	r.TPM.Restart()
 	r.Serve()
 
 	expectTries(r, 0, 10)
 	r.Expect(r.Fail("pkcs15-tool", verifyPIN(rig.PIN)...), "blocked")
-	exchange(t, r.Connect(), verifyCommand(1, rig.PIN), "6983")
+	r.Connect().Exchange(verifyCommand(1, rig.PIN), "6983")
 	if pin := readStatus(t, r).Pins[0]; pin.TriesLeft != 0 {
 		t.Errorf("status shows %+v", pin)
 	}

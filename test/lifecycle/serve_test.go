@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -15,26 +16,26 @@ func TestCommandLineEndsServesLogins(t *testing.T) {
 	t.Parallel()
 	r := rig.New(t)
 	card := r.Connect()
-	exchange(t, card, verifyCommand(1, rig.PIN), "9000")
+	card.Exchange(verifyCommand(1, rig.PIN), "9000")
 	r.Run("vcard", "status")
-	exchange(t, card, askLogin, "9000")
+	card.Exchange(askLogin, "9000")
 
 	// The connection lasts, so the card was not presented anew.
 	r.With("VCARD_PIN="+wrongPIN, "VCARD_NEW_PIN=1111").Fail("vcard", "pin", "change")
-	exchange(t, card, askLogin, "63C2")
-	exchange(t, card, verifyCommand(1, rig.PIN), "9000")
+	card.Exchange(askLogin, "63C2")
+	card.Exchange(verifyCommand(1, rig.PIN), "9000")
 	r.With("VCARD_NEW_PIN=1111").Run("vcard", "pin", "change")
-	exchange(t, card, askLogin, "63C3")
-	exchange(t, card, verifyCommand(1, "1111"), "9000")
+	card.Exchange(askLogin, "63C3")
+	card.Exchange(verifyCommand(1, "1111"), "9000")
 	r.With("VCARD_NEW_PIN=2222").Run("vcard", "pin", "unblock")
-	exchange(t, card, askLogin, "63C3")
+	card.Exchange(askLogin, "63C3")
 }
 
 func TestLoginRunsOut(t *testing.T) {
 	t.Parallel()
 	r := rig.New(t, rig.ServeFlags("--login-lifetime", "1s"))
 	card := r.Connect()
-	exchange(t, card, verifyCommand(1, rig.PIN), "9000")
+	card.Exchange(verifyCommand(1, rig.PIN), "9000")
 	r.Await("the login to run out", func() bool { return card.Send(askLogin) == "63C3" })
 }
 
@@ -46,7 +47,7 @@ func TestEjectAndInsert(t *testing.T) {
 	}
 	r.Run("vcard", "insert")
 	card := r.Connect()
-	exchange(t, card, verifyCommand(1, rig.PIN), "9000")
+	card.Exchange(verifyCommand(1, rig.PIN), "9000")
 	r.Run("vcard", "eject")
 	r.Run("vcard", "eject")
 	if _, err := card.TryTransmit([]byte{0, 0x20, 0, 1}); err == nil || r.Present() {
@@ -54,10 +55,10 @@ func TestEjectAndInsert(t *testing.T) {
 	}
 	r.Expect(r.Run("vcard", "status"), "ejected")
 	r.Run("vcard", "insert")
-	exchange(t, r.Connect(), askLogin, "63C3")
+	r.Connect().Exchange(askLogin, "63C3")
 
 	r.Expect(r.Fail("vcard", "serve", "--connect", r.PCSCD.Slot(1)), "already being served")
-	check(t, r.PCSCD.Stop())
+	must.Succeed(t, r.PCSCD.Stop())
 	r.Expect(r.Fail("vcard", "insert"), "the reader cannot be reached")
 }
 
@@ -66,7 +67,7 @@ func TestServeFollowsTheFolder(t *testing.T) {
 	r := rig.New(t)
 	path := filepath.Join(r.Dir, "card.json")
 	whole, err := os.ReadFile(path)
-	check(t, err)
+	must.Succeed(t, err)
 	r.WriteFile("card/card.json", whole[:100])
 	r.Await("serve to miss the card", func() bool { return strings.Contains(r.ServeLog(), "damaged") })
 	r.Expect(r.Fail("vcard", "insert"), "damaged", "put the file back from a copy")
@@ -118,11 +119,11 @@ func TestLostTPMIsAFaultAndNoWrongPIN(t *testing.T) {
 	r := rig.New(t)
 	card := r.Connect()
 	r.TPM.Kill()
-	exchange(t, card, verifyCommand(1, rig.PIN), "6F00")
+	card.Exchange(verifyCommand(1, rig.PIN), "6F00")
 	r.Await("the cause in the log", func() bool { return strings.Contains(r.ServeLog(), "warning: VERIFY failed: ") })
 	r.TPM.Restart()
-	exchange(t, card, askLogin, "63C3")
-	exchange(t, card, verifyCommand(1, rig.PIN), "9000")
+	card.Exchange(askLogin, "63C3")
+	card.Exchange(verifyCommand(1, rig.PIN), "9000")
 }
 
 func TestChangesAreVisibleWhenTheirCommandsReturn(t *testing.T) {

@@ -36,15 +36,15 @@ func TestSignaturePINIsGoodForOneSignature(t *testing.T) {
 	card := r.Connect()
 	sign := func(keyFile, wantStatus string) {
 		t.Helper()
-		exchange(t, card, "00A4080C045015"+keyFile, "9000")
-		exchange(t, card, "002241B60A8001048102"+keyFile+"840100", "9000")
-		exchange(t, card, "002A9E9A20"+strings.Repeat("AB", 32)+"00", wantStatus)
+		card.Exchange("00A4080C045015"+keyFile, "9000")
+		card.Exchange("002241B60A8001048102"+keyFile+"840100", "9000")
+		card.Exchange("002A9E9A20"+strings.Repeat("AB", 32)+"00", wantStatus)
 	}
 	const authFile, signFile = "4B01", "4B02"
-	exchange(t, card, verifyCommand(1, rig.PIN), "9000")
+	card.Exchange(verifyCommand(1, rig.PIN), "9000")
 	sign(signFile, "6982")
 	for range 2 {
-		exchange(t, card, verifyCommand(2, rig.SignaturePIN), "9000")
+		card.Exchange(verifyCommand(2, rig.SignaturePIN), "9000")
 		sign(signFile, "9000")
 		sign(signFile, "6982")
 		sign(authFile, "9000")
@@ -67,13 +67,13 @@ func TestCardOutlivesRestarts(t *testing.T) {
 
 	// A login stays open meanwhile, and must need nothing that is loaded in the TPM.
 	card := r.Connect()
-	exchange(t, card, verifyCommand(1, rig.PIN), "9000")
+	card.Exchange(verifyCommand(1, rig.PIN), "9000")
 	for _, kind := range []tpm2.TPMHT{tpm2.TPMHTTransient, tpm2.TPMHTHMACSession, tpm2.TPMHTPolicySession} {
-		if left := handles(t, r, kind); len(left) > 0 {
+		if left := r.TPM.Handles(t, kind); len(left) > 0 {
 			t.Errorf("an idle card leaves %x in the TPM", left)
 		}
 	}
-	exchange(t, card, askLogin, "9000")
+	card.Exchange(askLogin, "9000")
 }
 
 func TestTwoCardsShareATPMAndAReader(t *testing.T) {
@@ -89,7 +89,7 @@ func TestTwoCardsShareATPMAndAReader(t *testing.T) {
 	signs(second, signKey, "246810")
 	second.Run("vcard", "destroy", "--yes")
 	for _, kind := range []tpm2.TPMHT{tpm2.TPMHTNVIndex, tpm2.TPMHTPersistent} {
-		if left := handles(t, first, kind); len(left) > 0 {
+		if left := first.TPM.Handles(t, kind); len(left) > 0 {
 			t.Errorf("destroyed cards leave %x in the TPM", left)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -17,13 +18,13 @@ func TestServeConnectsOverTCP(t *testing.T) {
 	t.Parallel()
 	r := rig.New(t, rig.NoServe())
 	reader, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
-	defer func() { check(t, reader.Close()) }()
+	must.Succeed(t, err)
+	defer func() { must.Succeed(t, reader.Close()) }()
 	startServe(t, r, "--connect", reader.Addr().String())
 	for range 2 {
 		conn, err := reader.Accept()
-		check(t, err)
-		check(t, logIn(conn))
+		must.Succeed(t, err)
+		must.Succeed(t, logIn(conn))
 	}
 }
 
@@ -32,8 +33,8 @@ func TestServeListensOverTCP(t *testing.T) {
 	r := rig.New(t, rig.NoServe())
 	// The port stays ours on the usual loopback address, so that no other test is given it.
 	reserved, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
-	defer func() { check(t, reserved.Close()) }()
+	must.Succeed(t, err)
+	defer func() { must.Succeed(t, reserved.Close()) }()
 	address := fmt.Sprint("127.0.0.2:", reserved.Addr().(*net.TCPAddr).Port)
 	startServe(t, r, "--listen", address)
 	for range 2 {
@@ -46,7 +47,7 @@ func TestServeListensOverTCP(t *testing.T) {
 
 func startServe(t *testing.T, r *rig.Rig, flags ...string) {
 	serve := r.Command("vcard", append([]string{"serve"}, flags...)...)
-	check(t, serve.Start())
+	must.Succeed(t, serve.Start())
 	t.Cleanup(func() { _ = serve.Wait() })
 }
 

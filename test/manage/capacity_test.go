@@ -7,27 +7,15 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/google/go-tpm/tpm2"
-
 	"vcard/test/rig"
 )
 
 // tpmMemory describes all that the TPM keeps: its handles of each kind, and the size of its saved state.
 func (d desk) tpmMemory() string {
-	tpm, err := d.TPM.Open()
-	d.check(err)
-	defer func() { d.check(tpm.Close()) }()
-	var memory strings.Builder
-	for _, kind := range []tpm2.TPMHT{tpm2.TPMHTNVIndex, tpm2.TPMHTPersistent, tpm2.TPMHTTransient, tpm2.TPMHTHMACSession, tpm2.TPMHTPolicySession} {
-		answer, err := tpm2.GetCapability{Capability: tpm2.TPMCapHandles, Property: uint32(kind) << 24, PropertyCount: 200}.Execute(tpm)
-		d.check(err)
-		handles, err := answer.CapabilityData.Data.Handles()
-		d.check(err)
-		fmt.Fprintf(&memory, "%X ", handles.Handle)
-	}
+	handles := append(d.TPM.Stored(d.t), d.TPM.Loaded(d.t)...)
 	state, err := os.Stat(filepath.Join(d.TPM.StateDir, "tpm2-00.permall"))
 	d.check(err)
-	return fmt.Sprint(&memory, state.Size())
+	return fmt.Sprintf("%X %d", handles, state.Size())
 }
 
 // expectShown counts the private keys, public keys and certificates that the PKCS #11 module shows.

@@ -3,7 +3,6 @@
 package manage_test
 
 import (
-	"crypto/sha256"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -106,15 +105,7 @@ const login = " --login --pin " + rig.PIN + " "
 // expectSignature has OpenSC sign with a key, and OpenSSL verify with the public key in a PEM file.
 func (d desk) expectSignature(id, mechanism, publicKeyFile string) {
 	d.t.Helper()
-	message := []byte("TEST message for key " + id)
-	input := message
-	if digest := sha256.Sum256(message); mechanism == "ECDSA" {
-		input = digest[:]
-	}
-	d.WriteFile("message", message)
-	d.WriteFile("input", input)
-	d.run("pkcs11-tool" + login + "--sign --signature-format openssl -i input -o signature --id " + id + " -m " + mechanism)
-	d.run("openssl dgst -sha256 -signature signature -verify " + publicKeyFile + " message")
+	d.Sign(mechanism, publicKeyFile, "--login", "--pin", rig.PIN, "--id", id)
 }
 
 // expectCertifiedSignature verifies with the certificate that vcard exports.

@@ -2,16 +2,13 @@ package national_test
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
-	"io"
 	"io/fs"
-	"net"
 	"os"
-	"path/filepath"
 	"testing"
 
 	"github.com/google/go-tpm/tpm2"
+	"github.com/google/go-tpm/tpm2/transport"
 
 	"vcard/internal/tpmtest"
 	"vcard/test/rig"
@@ -66,49 +63,17 @@ func TestTheCommandLineManagesANationalCard(t *testing.T) {
 func TestATPMWithoutTheCurveIsRefused(t *testing.T) {
 	t.Parallel()
 	r := rig.New(t, rig.NoCard())
-	r = r.With("VCARD_TPM=" + withoutP384(t, r.TPM))
+	r = r.With("VCARD_TPM=" + r.TPM.Behind(t, withoutP384).Address)
 	r.Expect(r.Fail("vcard", "init", "--profile", "esteid2018"), "esteid2018", "this TPM has no p384 keys")
 	checkNoCard(t, r)
 	r.Run("vcard", "init", "--profile", "belpic17")
 }
 
-// withoutP384 returns the address of a relay to the TPM that answers TPM2_TestParms as a chip without that curve does.
-func withoutP384(t *testing.T, tpm *tpmtest.TPM) string {
-	folder := must(os.MkdirTemp("", "tpm"))
-	t.Cleanup(func() { _ = os.RemoveAll(folder) })
-	listener := must(net.Listen("unix", filepath.Join(folder, "socket")))
-	t.Cleanup(func() { _ = listener.Close() })
-	go func() {
-		for {
-			client, err := listener.Accept()
-			if err != nil {
-				return
-			}
-			relay(client, tpm)
-			_ = client.Close()
-		}
-	}()
-	return "unix:" + listener.Addr().String()
-}
-
-func relay(client net.Conn, tpm *tpmtest.TPM) {
-	chip := must(tpm.Open())
-	defer func() { _ = chip.Close() }()
-	const headerSize = 10
+// withoutP384 answers TPM2_TestParms as a chip without that curve does.
+func withoutP384(code tpm2.TPMCC, command []byte, tpm transport.TPM) ([]byte, error) {
 	// ECC parameters end in the curve and the key derivation scheme.
-	p384 := []byte{0, byte(tpm2.TPMECCNistP384), 0, byte(tpm2.TPMAlgNull)}
-	for {
-		command := make([]byte, headerSize)
-		if _, err := io.ReadFull(client, command); err != nil {
-			return
-		}
-		command = append(command, must(io.ReadAll(io.LimitReader(client, int64(binary.BigEndian.Uint32(command[2:]))-headerSize)))...)
-		response := binary.BigEndian.AppendUint32([]byte{0x80, 0x01, 0, 0, 0, headerSize}, uint32(tpm2.TPMRCCurve))
-		if tpm2.TPMCC(binary.BigEndian.Uint32(command[6:])) != tpm2.TPMCCTestParms || !bytes.HasSuffix(command, p384) {
-			response = must(chip.Send(command))
-		}
-		if _, err := client.Write(response); err != nil {
-			return
-		}
+	if code == tpm2.TPMCCTestParms && bytes.HasSuffix(command, []byte{0, byte(tpm2.TPMECCNistP384), 0, byte(tpm2.TPMAlgNull)}) {
+		return tpmtest.Refusal(tpm2.TPMRCCurve), nil
 	}
+	return tpm.Send(command)
 }

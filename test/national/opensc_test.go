@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -34,13 +35,13 @@ func TestOpenSCUsesTheEstonianCard(t *testing.T) {
 
 	estonianAuth.checkSignature(t, r, rig.PIN)
 	estonianSign.checkSignature(t, r, rig.SignaturePIN)
-	r.Expect(r.Fail("pkcs11-tool", estonianSign.signArguments(rig.PIN, "ECDSA")...), "CKR_PIN_INCORRECT")
+	r.Expect(r.TrySign("ECDSA", "public.pem", estonianSign.flags(rig.PIN)...).Output, "CKR_PIN_INCORRECT")
 
-	peer := must(ecdh.P384().GenerateKey(rand.Reader))
-	r.WriteFile("peer", must(x509.MarshalPKIXPublicKey(peer.PublicKey())))
+	peer := must.Get(ecdh.P384().GenerateKey(rand.Reader))
+	r.WriteFile("peer", must.Get(x509.MarshalPKIXPublicKey(peer.PublicKey())))
 	r.Run("pkcs11-tool", "--id", estonianAuth.id, "--pin", rig.PIN, "--derive", "--mechanism", "ECDH1-DERIVE", "--input-file", "peer", "--output-file", "secret")
-	own := must(estonianAuth.certificate(r).PublicKey.(*ecdsa.PublicKey).ECDH())
-	if !bytes.Equal(r.ReadFile("secret"), must(peer.ECDH(own))) {
+	own := must.Get(estonianAuth.certificate(r).PublicKey.(*ecdsa.PublicKey).ECDH())
+	if !bytes.Equal(r.ReadFile("secret"), must.Get(peer.ECDH(own))) {
 		t.Error("the card and its peer agree on different secrets")
 	}
 
@@ -112,7 +113,7 @@ func TestImportedCertificateGetsPastTheFileCache(t *testing.T) {
 			r = r.With("OPENSC_CONF=" + r.WriteFile("opensc.conf", []byte(
 				`app default { framework pkcs15 { use_file_caching = yes; file_cache_dir = "`+cache+`"; } }`)))
 			old := auth.certificate(r)
-			if len(must(os.ReadDir(cache))) == 0 {
+			if len(must.Get(os.ReadDir(cache))) == 0 {
 				t.Fatal("OpenSC cached nothing")
 			}
 			for range 2 {
@@ -129,7 +130,7 @@ func TestImportedCertificateGetsPastTheFileCache(t *testing.T) {
 
 // certify returns a new certificate for the key of an old one.
 func certify(old *x509.Certificate) []byte {
-	caKey := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	caKey := must.Get(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	template := &x509.Certificate{RawSubject: old.RawSubject, KeyUsage: old.KeyUsage, NotBefore: old.NotBefore, NotAfter: time.Now().AddDate(1, 0, 0)}
-	return must(x509.CreateCertificate(rand.Reader, template, &x509.Certificate{Subject: pkix.Name{CommonName: "TEST CA"}}, old.PublicKey, caKey))
+	return must.Get(x509.CreateCertificate(rand.Reader, template, &x509.Certificate{Subject: pkix.Name{CommonName: "TEST CA"}}, old.PublicKey, caKey))
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os/exec"
+	"slices"
 	"strings"
 	"sync"
 )
@@ -65,6 +66,17 @@ func (c *Connection) Send(command string) string {
 	raw, err := hex.DecodeString(strings.ReplaceAll(command, " ", ""))
 	c.rig.check(err)
 	return fmt.Sprintf("%X", c.Transmit(raw))
+}
+
+// Exchange is Send for a command whose status word must be one of those allowed.
+func (c *Connection) Exchange(command string, allowed ...string) (data, status string) {
+	c.rig.t.Helper()
+	response := c.Send(command)
+	data, status = response[:len(response)-4], response[len(response)-4:]
+	if !slices.Contains(allowed, status) {
+		c.rig.t.Fatalf("%s: got %s, want one of %v", command, status, allowed)
+	}
+	return data, status
 }
 
 // TryTransmit returns PC/SC's failure, such as a card that was taken out. The connection ends with it.

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"vcard/internal/must"
 	"vcard/internal/pcscd"
 	"vcard/internal/tpmtest"
 )
@@ -162,7 +163,5 @@ func (r *Rig) Await(what string, holds func() bool) {
 
 func (r *Rig) check(err error) {
 	r.t.Helper()
-	if err != nil {
-		r.t.Fatal(err)
-	}
+	must.Succeed(r.t, err)
 }

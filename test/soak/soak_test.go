@@ -17,6 +17,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmcmd"
 	"vcard/internal/tpmtest"
 	"vcard/test/rig"
@@ -46,13 +47,6 @@ func TestMain(m *testing.M) {
 	}
 }
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func TestSoak(t *testing.T) {
 	// serve recovers from a TPM that is full of its own leaked handles, so only the bus shows such a leak.
 	var refusals atomic.Int64
@@ -77,7 +71,7 @@ func TestSoak(t *testing.T) {
 		var client int
 		var when int64
 		_, err := fmt.Sscan(said.Text(), &what, &client, &when)
-		check(t, err)
+		must.Succeed(t, err)
 		switch resetter.lastHeard[client] = when; what {
 		case saidSigned:
 			signed++
@@ -91,7 +85,7 @@ func TestSoak(t *testing.T) {
 		resetter.catchUp(signed * *resets / *signatures)
 	}
 	for _, client := range running {
-		check(t, client.Wait())
+		must.Succeed(t, client.Wait())
 	}
 	if signed != *signatures || len(resetter.times) != *resets {
 		t.Error("the run fell short")
@@ -139,17 +133,17 @@ func (r *resetter) catchUp(due int) {
 // startClients has half of the clients use each key, so that serve keeps swapping them. The scanner ends with the last client.
 func startClients(t *testing.T, r *rig.Rig) (running []*exec.Cmd, said *bufio.Scanner) {
 	self, err := os.Executable()
-	check(t, err)
+	must.Succeed(t, err)
 	output, input, err := os.Pipe()
-	check(t, err)
-	t.Cleanup(func() { check(t, output.Close()) })
+	must.Succeed(t, err)
+	t.Cleanup(func() { must.Succeed(t, output.Close()) })
 	for n := range clients {
 		client := r.Command(self, fmt.Sprint("-client=", 1+n%2), fmt.Sprint("-signatures=", (*signatures+n)/clients))
 		client.Stdout, client.Stderr = input, os.Stderr
-		check(t, client.Start())
+		must.Succeed(t, client.Start())
 		running = append(running, client)
 	}
-	check(t, input.Close())
+	must.Succeed(t, input.Close())
 	return running, bufio.NewScanner(output)
 }
 
@@ -173,9 +167,9 @@ func checkMemory(t *testing.T, resident []int, peak int) {
 // status returns a number from serve's /proc/PID/status.
 func status(t *testing.T, r *rig.Rig, field string) (value int) {
 	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", r.ServePID()))
-	check(t, err)
+	must.Succeed(t, err)
 	_, rest, _ := strings.Cut(string(text), "\n"+field+":")
 	_, err = fmt.Sscan(rest, &value)
-	check(t, err)
+	must.Succeed(t, err)
 	return value
 }

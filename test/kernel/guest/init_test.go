@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"vcard/internal/must"
 )
 
 const (
@@ -76,7 +78,7 @@ func vcard(t *testing.T, args ...string) []byte {
 	if failed, ok := errors.AsType[*exec.ExitError](err); ok {
 		t.Fatalf("vcard %v: %v\n%s", args, err, failed.Stderr)
 	}
-	check(t, err)
+	must.Succeed(t, err)
 	return output
 }
 
@@ -100,12 +102,5 @@ func await(t *testing.T, what string, holds func() bool) {
 		if time.Since(start) > patience {
 			t.Fatalf("gave up waiting for %s", what)
 		}
-	}
-}
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
 	}
 }

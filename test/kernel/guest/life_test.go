@@ -16,6 +16,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmio"
 )
 
@@ -59,7 +60,7 @@ func outsiderIsRefused(t *testing.T) {
 func (l *life) init(t *testing.T) {
 	vcard(t, "init", "--key", "rsa2048")
 	certificate, err := x509.ParseCertificate(unarmour(t, vcard(t, "cert", "export", "auth")))
-	check(t, err)
+	must.Succeed(t, err)
 	l.public = certificate.PublicKey.(*rsa.PublicKey)
 	l.reader = startServe(t)
 	l.sign(t, 0x6982, []byte("TEST"))
@@ -68,13 +69,13 @@ func (l *life) init(t *testing.T) {
 
 func (l *life) signs(t *testing.T) {
 	message := []byte(rand.Text())
-	check(t, rsa.VerifyPKCS1v15(l.public, 0, message, l.sign(t, success, message)))
+	must.Succeed(t, rsa.VerifyPKCS1v15(l.public, 0, message, l.sign(t, success, message)))
 }
 
 func (l *life) decrypts(t *testing.T) {
 	secret := []byte(rand.Text())
 	ciphertext, err := rsa.EncryptPKCS1v15(rand.Reader, l.public, secret) //nolint:staticcheck // The card's padding.
-	check(t, err)
+	must.Succeed(t, err)
 	if got := l.decrypt(t, ciphertext); !bytes.Equal(got, secret) {
 		t.Fatalf("decrypted %q", got)
 	}
@@ -91,10 +92,10 @@ func (l *life) twoProcesses(t *testing.T) {
 		for l.signs(t); len(ended) == 0; {
 			l.signs(t)
 		}
-		check(t, <-ended)
+		must.Succeed(t, <-ended)
 		parsed, err := x509.ParseCertificateRequest(unarmour(t, request.Bytes()))
-		check(t, err)
-		check(t, parsed.CheckSignature())
+		must.Succeed(t, err)
+		must.Succeed(t, parsed.CheckSignature())
 	}
 }
 
@@ -153,15 +154,15 @@ var loaded = []tpm2.TPMHT{tpm2.TPMHTTransient, tpm2.TPMHTHMACSession, tpm2.TPMHT
 func holdsNo(t *testing.T, kinds ...tpm2.TPMHT) {
 	t.Helper()
 	open, err := tpmio.Opener("/dev/tpm0")
-	check(t, err)
+	must.Succeed(t, err)
 	tpm, err := open()
-	check(t, err)
-	defer func() { check(t, tpm.Close()) }()
+	must.Succeed(t, err)
+	defer func() { must.Succeed(t, tpm.Close()) }()
 	for _, kind := range kinds {
 		answer, err := tpm2.GetCapability{Capability: tpm2.TPMCapHandles, Property: uint32(kind) << 24, PropertyCount: 64}.Execute(tpm)
-		check(t, err)
+		must.Succeed(t, err)
 		list, err := answer.CapabilityData.Data.Handles()
-		check(t, err)
+		must.Succeed(t, err)
 		if len(list.Handle) > 0 {
 			t.Errorf("the TPM holds %x", list.Handle)
 		}

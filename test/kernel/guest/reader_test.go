@@ -11,6 +11,8 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"vcard/internal/must"
 )
 
 const success = 0x9000
@@ -23,14 +25,14 @@ type reader struct {
 
 func startServe(t *testing.T) *reader {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
+	must.Succeed(t, err)
 	defer func() { _ = listener.Close() }()
 	r := &reader{serve: command("serve", "--connect", listener.Addr().String())}
 	r.serve.Stderr = os.Stdout
-	check(t, r.serve.Start())
-	check(t, listener.(*net.TCPListener).SetDeadline(time.Now().Add(patience)))
+	must.Succeed(t, r.serve.Start())
+	must.Succeed(t, listener.(*net.TCPListener).SetDeadline(time.Now().Add(patience)))
 	r.Conn, err = listener.Accept()
-	check(t, err)
+	must.Succeed(t, err)
 	const powerOn, sendATR = 1, 4
 	r.send(t, []byte{powerOn})
 	for range 3 {
@@ -44,18 +46,18 @@ func (r *reader) kill() { _, _, _ = r.serve.Process.Kill(), r.serve.Wait(), r.Cl
 
 func (r *reader) send(t *testing.T, body []byte) {
 	t.Helper()
-	check(t, r.SetDeadline(time.Now().Add(patience)))
+	must.Succeed(t, r.SetDeadline(time.Now().Add(patience)))
 	_, err := r.Write(append(binary.BigEndian.AppendUint16(nil, uint16(len(body))), body...))
-	check(t, err)
+	must.Succeed(t, err)
 }
 
 func (r *reader) receive(t *testing.T) []byte {
 	t.Helper()
 	var length uint16
-	check(t, binary.Read(r, binary.BigEndian, &length))
+	must.Succeed(t, binary.Read(r, binary.BigEndian, &length))
 	body := make([]byte, length)
 	_, err := io.ReadFull(r, body)
-	check(t, err)
+	must.Succeed(t, err)
 	return body
 }
 
