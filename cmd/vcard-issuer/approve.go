@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"slices"
 	"unicode/utf8"
 
@@ -19,8 +18,6 @@ import (
 )
 
 const maxNote = 200
-
-const debugPCR, applicationPCR = 16, 23
 
 func newApproveCommand(a *app) *cobra.Command {
 	var note string
@@ -51,8 +48,8 @@ next renewal, so approve the state after a firmware update a day or more before 
 			default:
 				a.ui.Notef("approved these values of PCRs %s: cards learn of it when they next renew", pcrText(approval.PCRs))
 			}
-			if !slices.ContainsFunc(approval.PCRs, func(pcr int) bool { return pcr != debugPCR && pcr != applicationPCR }) {
-				a.ui.Warnf("any program can reset PCRs %d and %d, so this approval holds on any software", debugPCR, applicationPCR)
+			if !slices.ContainsFunc(approval.PCRs, func(pcr int) bool { return pcr != evidence.DebugPCR && pcr != evidence.ApplicationPCR }) {
+				a.ui.Warnf("any program can reset PCRs %d and %d, so this approval holds on any software", evidence.DebugPCR, evidence.ApplicationPCR)
 			}
 			a.ui.Printf("%s\n", approval.ID())
 			return nil
@@ -63,15 +60,11 @@ next renewal, so approve the state after a firmware update a day or more before 
 }
 
 func readPlatform(ui *cli.UI, path string) (evidence.PCRs, error) {
-	source := ui.Stdin
-	if path != "-" {
-		file, err := os.Open(path)
-		if err != nil {
-			return nil, err
-		}
-		defer func() { _ = file.Close() }()
-		source = file
+	source, err := ui.Open(path)
+	if err != nil {
+		return nil, err
 	}
+	defer func() { _ = source.Close() }()
 	data, err := io.ReadAll(io.LimitReader(source, protocol.MaxPlatformFile+1))
 	if err != nil {
 		return nil, err

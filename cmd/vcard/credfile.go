@@ -4,7 +4,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"slices"
 	"time"
@@ -12,14 +11,10 @@ import (
 	"vcard/internal/credfile"
 )
 
-// readCredentialFile takes "-" for the standard input.
 func (a *app) readCredentialFile(name string) ([]byte, error) {
-	source := io.NopCloser(a.ui.Stdin)
-	if name != "-" {
-		var err error
-		if source, err = os.Open(name); err != nil {
-			return nil, err
-		}
+	source, err := a.ui.Open(name)
+	if err != nil {
+		return nil, err
 	}
 	defer func() { _ = source.Close() }()
 	data, err := credfile.ReadAll(source)

@@ -44,7 +44,7 @@ func (a *app) printPlatform(numbers []int) (err error) {
 	if err := pcrs.Check(); err != nil {
 		return err
 	}
-	for _, resettable := range []int{16, 23} {
+	for _, resettable := range []int{evidence.DebugPCR, evidence.ApplicationPCR} {
 		if pcrs[resettable] != nil {
 			a.ui.Warnf("any program can reset PCR %d, so it proves nothing about the platform", resettable)
 		}

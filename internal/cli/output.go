@@ -8,14 +8,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strconv"
 	"strings"
 	"sync"
 	"text/tabwriter"
-	"unicode"
-	"unicode/utf8"
-
-	"github.com/sirupsen/logrus"
 )
 
 // UI is one run's streams and environment.
@@ -127,47 +122,4 @@ func Hint(err error, hint string) error {
 		return err
 	}
 	return &hintedError{err, hint}
-}
-
-// Escape spells out what a terminal or a log would act on: control characters, changes of direction and broken UTF-8.
-func Escape(text string) string {
-	var safe strings.Builder
-	for len(text) > 0 {
-		r, size := utf8.DecodeRuneInString(text)
-		if (r == utf8.RuneError && size == 1) || isUnsafe(r) {
-			safe.WriteString(strings.Trim(strconv.QuoteToASCII(text[:size]), `"`))
-		} else {
-			safe.WriteString(text[:size])
-		}
-		text = text[size:]
-	}
-	return safe.String()
-}
-
-func isUnsafe(r rune) bool {
-	return unicode.In(r, unicode.Cc, unicode.Bidi_Control, unicode.Zl, unicode.Zp)
-}
-
-// Logger returns a logger for long-running work that keeps to the same rules.
-func (u *UI) Logger() *logrus.Logger {
-	logger := logrus.New()
-	logger.SetOutput(io.Discard)
-	logger.AddHook(logHook{u})
-	return logger
-}
-
-type logHook struct{ ui *UI }
-
-func (logHook) Levels() []logrus.Level { return logrus.AllLevels }
-
-func (h logHook) Fire(entry *logrus.Entry) error {
-	kind, message := "", entry.Message
-	if entry.Level <= logrus.WarnLevel {
-		kind = entry.Level.String() + ": "
-	}
-	if cause, ok := entry.Data[logrus.ErrorKey]; ok {
-		message = fmt.Sprintf("%s: %v", message, cause)
-	}
-	h.ui.say(kind, message)
-	return nil
 }

@@ -19,7 +19,7 @@ func (s *Stage) command(env []string, args ...string) *exec.Cmd {
 		program = s.path("bin/vcard")
 	}
 	cmd := exec.Command(program, args[1:]...)
-	cmd.Env = append(append(os.Environ(), s.Env()...), env...)
+	cmd.Env = append(append(os.Environ(), s.environment()...), env...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	return cmd
 }

@@ -84,8 +84,8 @@ func (s *Stage) Serve(ctx context.Context, config serve.Config) error {
 	return err
 }
 
-// Env leads vcard and PC/SC clients to the stage.
-func (s *Stage) Env() []string {
+// environment leads vcard and PC/SC clients to the stage.
+func (s *Stage) environment() []string {
 	return []string{
 		s.daemon.Env(),
 		"VCARD_TPM=unix:" + s.path("tpm"),

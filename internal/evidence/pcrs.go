@@ -12,6 +12,9 @@ import (
 // PCRCount is the number of PCRs in a bank.
 const PCRCount = 24
 
+// The PCRs that any program can reset.
+const DebugPCR, ApplicationPCR = 16, 23
+
 // ErrEmptyBank means that a policy on these PCRs would hold on any software.
 var ErrEmptyBank = errors.New("the SHA-256 PCR bank is empty")
 

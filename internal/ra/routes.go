@@ -35,8 +35,8 @@ type call struct {
 
 type route func(http.ResponseWriter, *http.Request, *call) error
 
-// Handler serves cards and relying parties.
-func (ra *RA) Handler() http.Handler {
+// publicRoutes serves cards and relying parties.
+func (ra *RA) publicRoutes() http.Handler {
 	mux := http.NewServeMux()
 	for path, serve := range map[string]route{
 		protocol.RouteBegin:      jsonRoute(ra.begin),
@@ -54,8 +54,8 @@ func (ra *RA) Handler() http.Handler {
 	return mux
 }
 
-// Monitor serves the operator's own network: health and metrics.
-func (ra *RA) Monitor() http.Handler {
+// monitorRoutes serves the operator's own network: health and metrics.
+func (ra *RA) monitorRoutes() http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("GET "+routeHealth, ra.guard(routeHealth, ra.serveHealth))
 	mux.Handle("GET "+routeMetrics, promhttp.HandlerFor(ra.metrics.registry, promhttp.HandlerOpts{}))

@@ -43,9 +43,9 @@ func (ra *RA) Serve(ctx context.Context, public net.Listener, certificate tls.Ce
 		SessionTicketsDisabled: true,
 	})
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return ra.serveHTTP(ctx, secure, ra.Handler()) })
+	group.Go(func() error { return ra.serveHTTP(ctx, secure, ra.publicRoutes()) })
 	if monitor != nil {
-		group.Go(func() error { return ra.serveHTTP(ctx, monitor, ra.Monitor()) })
+		group.Go(func() error { return ra.serveHTTP(ctx, monitor, ra.monitorRoutes()) })
 	}
 	group.Go(func() error {
 		for {

@@ -25,7 +25,7 @@ import (
 
 func (r *replica) handle(request *http.Request) *httptest.ResponseRecorder {
 	response := httptest.NewRecorder()
-	r.ra.Handler().ServeHTTP(response, request)
+	r.ra.publicRoutes().ServeHTTP(response, request)
 	return response
 }
 

@@ -29,11 +29,7 @@ const (
 func Profile() *profile.Profile {
 	card := &fixed.Card{
 		KeyType: iso7816.P384,
-		PINs: []iso7816.PIN{
-			fixed.PIN(pin1, "PIN1", iso7816.RoleUser, 4, 3),
-			fixed.PIN(pin2, "PIN2", iso7816.RoleSignature, 5, 3),
-			fixed.PIN(puk, "PUK", iso7816.RolePUK, 8, 3),
-		},
+		PINs:    estonia.PINs(pin1, pin2, puk),
 		Auth: fixed.Slot{
 			ID: 1, Reference: 0x01, PIN: pin1, Usage: iso7816.UsageSign | iso7816.UsageDecrypt,
 			Key: fixed.Path{authFolder, 0x0001}, Certificate: fixed.Path{authFolder, 0x3411},

@@ -1,4 +1,4 @@
-// Package estonia is the holder as both generations of Estonian cards describe them.
+// Package estonia is what both generations of Estonian cards share: their PINs, and the holder's details.
 package estonia
 
 import (
@@ -34,6 +34,15 @@ const dateLayout = "02 01 2006"
 
 // Fields are the details that an Estonian card takes.
 func Fields() []profile.Field { return []profile.Field{person.SurnameField, person.IDNumberField} }
+
+// PINs are an Estonian card's, under the references that its generation gives them.
+func PINs(pin1, pin2, puk byte) []iso7816.PIN {
+	return []iso7816.PIN{
+		fixed.PIN(pin1, "PIN1", iso7816.RoleUser, 4, 3),
+		fixed.PIN(pin2, "PIN2", iso7816.RoleSignature, 5, 3),
+		fixed.PIN(puk, "PUK", iso7816.RolePUK, 8, 3),
+	}
+}
 
 type resident struct {
 	person.Name

@@ -25,7 +25,7 @@ func (c *Card) keepAuthorities(root *iso7816.File, added []*x509.Certificate) er
 		if root.Find(path...) == nil {
 			continue
 		}
-		stored, err := path.ReadCertificate(root)
+		stored, err := path.readCertificate(root)
 		if err != nil {
 			return err
 		}
@@ -36,7 +36,7 @@ func (c *Card) keepAuthorities(root *iso7816.File, added []*x509.Certificate) er
 	}
 	var authorities []*x509.Certificate
 	for _, slot := range c.slots() {
-		certificate, err := slot.Certificate.ReadCertificate(root)
+		certificate, err := slot.Certificate.readCertificate(root)
 		if err != nil {
 			return err
 		}

@@ -23,11 +23,11 @@ func (c contents) Keys() ([]profile.Entry, error) {
 	var entries []profile.Entry
 	for i, purpose := range []profile.Purpose{profile.Authentication, profile.NonRepudiation} {
 		slot := c.card.slots()[i]
-		key, err := slot.Key.ReadKey(c.image.Root)
+		key, err := slot.Key.readKey(c.image.Root)
 		if err != nil {
 			return nil, err
 		}
-		certificate, err := slot.Certificate.ReadCertificate(c.image.Root)
+		certificate, err := slot.Certificate.readCertificate(c.image.Root)
 		if err != nil {
 			return nil, err
 		}
@@ -86,7 +86,7 @@ func (s Slot) writeCertificate(root *iso7816.File, chain []*x509.Certificate) er
 			return fmt.Errorf("a certificate takes %d bytes, and the card's files hold %d", len(certificate.Raw), iso7816.MaxFileSize)
 		}
 	}
-	key, err := s.Key.ReadKey(root)
+	key, err := s.Key.readKey(root)
 	if err != nil {
 		return err
 	}

@@ -57,8 +57,8 @@ func (p Path) WriteKey(root *iso7816.File, key *iso7816.Key) {
 	p.put(root, &iso7816.File{Kind: iso7816.KindKey, KeyType: key.Type, Key: key})
 }
 
-// ReadKey returns the key at p.
-func (p Path) ReadKey(root *iso7816.File) (*iso7816.Key, error) {
+// readKey returns the key at p.
+func (p Path) readKey(root *iso7816.File) (*iso7816.Key, error) {
 	file, err := p.find(root)
 	if err != nil {
 		return nil, err
@@ -69,8 +69,8 @@ func (p Path) ReadKey(root *iso7816.File) (*iso7816.Key, error) {
 	return file.Key, nil
 }
 
-// ReadCertificate returns the certificate at p, or nil if the file is empty.
-func (p Path) ReadCertificate(root *iso7816.File) (*x509.Certificate, error) {
+// readCertificate returns the certificate at p, or nil if the file is empty.
+func (p Path) readCertificate(root *iso7816.File) (*x509.Certificate, error) {
 	file, err := p.find(root)
 	if err != nil || len(file.Data) == 0 {
 		return nil, err
