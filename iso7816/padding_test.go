@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"slices"
 	"testing"
+
+	"vcard/internal/pkcs1"
 )
 
 // FuzzUnpadPKCS1 compares the constant-time code with RFC 8017, 7.2.2, read plainly.
@@ -22,7 +24,7 @@ func FuzzUnpadPKCS1(f *testing.F) {
 		f.Add(slices.Concat(block...))
 	}
 	f.Fuzz(func(t *testing.T, block []byte) {
-		if len(block) < pkcs1Overhead {
+		if len(block) < pkcs1.Overhead {
 			return
 		}
 		filler, want, separated := bytes.Cut(block[2:], []byte{0})
