@@ -59,6 +59,7 @@ func TestEjectAndInsert(t *testing.T) {
 
 	r.Expect(r.Fail("vcard", "serve", "--connect", r.PCSCD.Slot(1)), "already being served")
 	must.Succeed(t, r.PCSCD.Stop())
+	r.Await("serve to miss the reader", func() bool { return strings.Contains(r.ServeLog(), "the reader has gone") })
 	r.Expect(r.Fail("vcard", "insert"), "the reader cannot be reached")
 }
 
