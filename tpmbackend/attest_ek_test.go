@@ -15,6 +15,7 @@ import (
 	"github.com/google/go-tpm/tpm2/transport"
 
 	"vcard/internal/evidence"
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/internal/verify"
 	"vcard/tpmbackend"
@@ -46,7 +47,7 @@ func newFactory(t *testing.T, tpm *tpmtest.TPM) *factory {
 func (f *factory) issue(template *x509.Certificate, public crypto.PublicKey) []byte {
 	template.NotAfter = time.Now().Add(time.Hour)
 	der, err := x509.CreateCertificate(rand.Reader, template, f.ca, public, f.key)
-	succeed(f.t, err)
+	must.Succeed(f.t, err)
 	return der
 }
 
@@ -58,7 +59,7 @@ func (f *factory) descend(name string) []byte {
 		f.ca, f.key = template, key
 	}
 	ca, err := x509.ParseCertificate(f.issue(template, key.Public()))
-	succeed(f.t, err)
+	must.Succeed(f.t, err)
 	f.ca, f.key = ca, key
 	return ca.Raw
 }
@@ -67,13 +68,13 @@ func (f *factory) descend(name string) []byte {
 func (f *factory) certify(template tpm2.TPMTPublic) (der []byte) {
 	f.tpm.With(f.t, func(conn transport.TPM) {
 		made, err := tpm2.CreatePrimary{PrimaryHandle: tpm2.TPMRHEndorsement, InPublic: tpm2.New2B(template)}.Execute(conn)
-		succeed(f.t, err)
+		must.Succeed(f.t, err)
 		_, err = tpm2.FlushContext{FlushHandle: made.ObjectHandle}.Execute(conn)
-		succeed(f.t, err)
+		must.Succeed(f.t, err)
 		area, err := made.OutPublic.Contents()
-		succeed(f.t, err)
+		must.Succeed(f.t, err)
 		public, err := tpm2.Pub(*area)
-		succeed(f.t, err)
+		must.Succeed(f.t, err)
 		der = f.issue(&x509.Certificate{}, public)
 	})
 	return der
@@ -86,15 +87,15 @@ func (f *factory) store(handle tpm2.TPMHandle, data []byte) {
 	}
 	f.tpm.With(f.t, func(conn transport.TPM) {
 		_, err := tpm2.NVDefineSpace{AuthHandle: tpm2.TPMRHPlatform, PublicInfo: tpm2.New2B(public)}.Execute(conn)
-		succeed(f.t, err)
+		must.Succeed(f.t, err)
 		name, err := tpm2.NVName(&public)
-		succeed(f.t, err)
+		must.Succeed(f.t, err)
 		for offset := 0; offset < len(data); offset += 1024 {
 			_, err = tpm2.NVWrite{
 				AuthHandle: tpm2.TPMRHPlatform, NVIndex: tpm2.NamedHandle{Handle: handle, Name: *name},
 				Offset: uint16(offset), Data: tpm2.TPM2BMaxNVBuffer{Buffer: data[offset:min(offset+1024, len(data))]},
 			}.Execute(conn)
-			succeed(f.t, err)
+			must.Succeed(f.t, err)
 		}
 	})
 }
@@ -102,7 +103,7 @@ func (f *factory) store(handle tpm2.TPMHandle, data []byte) {
 func firstIdentity(t *testing.T, config tpmbackend.Config, endorsementAuth string) (evidence.Attester, evidence.Candidate, error) {
 	t.Helper()
 	attester, err := config.Evidence(evidence.Permit{}).NewAttester([]byte(endorsementAuth))
-	succeed(t, err)
+	must.Succeed(t, err)
 	for identity, err := range attester.Identities() {
 		return attester, identity, err
 	}
@@ -114,7 +115,7 @@ func firstIdentity(t *testing.T, config tpmbackend.Config, endorsementAuth strin
 func opensChallenge(t *testing.T, identity evidence.Candidate, claimed evidence.Identity) error {
 	t.Helper()
 	challenge, secret, err := verify.NewChallenge(claimed)
-	succeed(t, err)
+	must.Succeed(t, err)
 	opened, err := identity.Activate(challenge)
 	if err == nil && !bytes.Equal(opened, secret) {
 		t.Fatalf("opened %x, not %x", opened, secret)
@@ -156,10 +157,10 @@ func TestEndorsementKeysAsMakersLeaveThem(t *testing.T) {
 				provision(f)
 				before := tpm.Stored(t)
 				_, identity, err := firstIdentity(t, tpmbackend.Config{Open: tpm.Open}, "")
-				succeed(t, err)
+				must.Succeed(t, err)
 				_, err = verify.Identity(identity.Identity, f.roots, time.Now())
-				succeed(t, err)
-				succeed(t, opensChallenge(t, identity, identity.Identity))
+				must.Succeed(t, err)
+				must.Succeed(t, opensChallenge(t, identity, identity.Identity))
 				if after := append(tpm.Stored(t), tpm.Loaded(t)...); !slices.Equal(before, after) {
 					t.Errorf("the TPM held %x, and now %x", before, after)
 				}
@@ -188,7 +189,7 @@ func TestChallengeOpensOnlyForItsOwnEKAndAK(t *testing.T) {
 		f.store(eccEKCertificate, f.certify(tpm2.ECCEKTemplate))
 		var err error
 		_, identities[i], err = firstIdentity(t, tpmbackend.Config{Open: tpm.Open}, "")
-		succeed(t, err)
+		must.Succeed(t, err)
 	}
 	// One TPM's certificate with the other's attestation key.
 	claimed := identities[0].Identity
@@ -214,7 +215,7 @@ func TestEndorsementPassword(t *testing.T) {
 			fail(t, err, evidence.ErrEndorsementAuth)
 		}
 		_, identity, err := firstIdentity(t, config, "endorse me")
-		succeed(t, err)
-		succeed(t, opensChallenge(t, identity, identity.Identity))
+		must.Succeed(t, err)
+		must.Succeed(t, opensChallenge(t, identity, identity.Identity))
 	})
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/google/go-tpm/tpm2/transport"
 
 	"vcard/internal/evidence"
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/internal/verify"
 	"vcard/iso7816"
@@ -35,10 +36,10 @@ func newAttestedCard(t *testing.T, tpm *tpmtest.TPM, config tpmbackend.Config) a
 		tpm.SetOwnerPassword(t, string(config.OwnerAuth))
 	}
 	attester, identity, err := firstIdentity(t, config, "")
-	succeed(t, err)
+	must.Succeed(t, err)
 	checked, err := verify.Identity(identity.Identity, f.roots, time.Now())
-	succeed(t, err)
-	succeed(t, opensChallenge(t, identity, identity.Identity))
+	must.Succeed(t, err)
+	must.Succeed(t, opensChallenge(t, identity, identity.Identity))
 
 	spec := cardSpec()
 	_, licenceKey := newAuthority(t)
@@ -61,7 +62,7 @@ func (c attestedCard) evidence() (proof evidence.Card) {
 	proof.Sign, errs[2] = witness.Key(c.signKey)
 	proof.Quote, errs[3] = witness.Quote(c.want.PCRs)
 	for _, err := range errs {
-		succeed(c.t, err)
+		must.Succeed(c.t, err)
 	}
 	return proof
 }
@@ -71,7 +72,7 @@ func TestVerifierAcceptsARealCard(t *testing.T) {
 		c := newAttestedCard(t, tpm, tpmbackend.Config{Open: tpm.Open, OwnerAuth: []byte("owner")})
 		c.guessesWrong(userPIN, 2)
 		enrolled, err := verify.Card(c.want, c.want.Secret, c.evidence())
-		succeed(t, err)
+		must.Succeed(t, err)
 		if !enrolled.LimitsProven || !bytes.Equal(enrolled.Auth, c.key.Public) || !bytes.Equal(enrolled.Sign, c.signKey.Public) {
 			t.Errorf("enrolled: %+v", enrolled)
 		}
@@ -81,21 +82,21 @@ func TestVerifierAcceptsARealCard(t *testing.T) {
 		c.reopen(tpmbackend.Config{Open: tpm.Open})
 		nonce := []byte("later")
 		before, _, err := c.Evidence(evidence.Permit{}).Readings(nil)
-		succeed(t, err)
+		must.Succeed(t, err)
 		quote, err := c.Evidence(evidence.Permit{}).Witness(c.ak, evidence.Renewal.Qualify(nonce)).Quote(nil)
-		succeed(t, err)
+		must.Succeed(t, err)
 		clock, err := verify.Renewal(c.want.TPM, nonce, quote)
-		succeed(t, err)
+		must.Succeed(t, err)
 		if after, _, _ := c.Evidence(evidence.Permit{}).Readings(nil); clock < before || clock > after {
 			t.Errorf("the TPM signed clock %d, between %d and %d", clock, before, after)
 		}
 		key := c.generate(c.key.KeySpec)
 		proof, err := c.Evidence(evidence.Permit{}).Witness(c.ak, evidence.ServiceKey.Qualify(nonce)).Key(key)
-		succeed(t, err)
+		must.Succeed(t, err)
 		_, err = verify.ServiceKey(enrolled.Record, nonce, key.Type, proof)
-		succeed(t, err)
+		must.Succeed(t, err)
 
-		succeed(t, c.Close())
+		must.Succeed(t, c.Close())
 		if left := tpm.Loaded(t); len(left) > 0 {
 			t.Errorf("left in the TPM: %x", left)
 		}
@@ -107,7 +108,7 @@ func TestVerifierRefusesRealKeysThatAreUnfit(t *testing.T) {
 		c := newAttestedCard(t, tpm, tpmbackend.Config{Open: tpm.Open})
 		outside, _ := newAuthority(t)
 		imported, err := c.ImportKey(signingKey, outside)
-		succeed(t, err)
+		must.Succeed(t, err)
 		for want, key := range map[string]*iso7816.Key{"can leave": imported, "policy": c.generate(signingKey)} {
 			c.key = key
 			if _, err := verify.Card(c.want, c.want.Secret, c.evidence()); err == nil || !strings.Contains(err.Error(), want) {

@@ -9,6 +9,7 @@ import (
 	"math/big"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
 	"vcard/tpmbackend"
@@ -42,9 +43,10 @@ func cardSpec() tpmbackend.Spec {
 // testCard is a backend with a P-256 signing key.
 type testCard struct {
 	*tpmbackend.Backend
-	t   *testing.T
-	tpm *tpmtest.TPM
-	key *iso7816.Key
+	t      *testing.T
+	tpm    *tpmtest.TPM
+	config tpmbackend.Config
+	key    *iso7816.Key
 }
 
 func newCard(t *testing.T, tpm *tpmtest.TPM) *testCard {
@@ -55,33 +57,37 @@ func newCard(t *testing.T, tpm *tpmtest.TPM) *testCard {
 func createCard(t *testing.T, tpm *tpmtest.TPM, config tpmbackend.Config, spec tpmbackend.Spec) *testCard {
 	t.Helper()
 	backend, err := tpmbackend.Create(config, spec)
-	succeed(t, err)
+	must.Succeed(t, err)
 	t.Cleanup(func() { _ = backend.Close() })
-	c := &testCard{Backend: backend, t: t, tpm: tpm}
+	c := &testCard{Backend: backend, t: t, tpm: tpm, config: config}
 	keySpec := signingKey
 	keySpec.Licensed = spec.Issuer != nil
 	c.key = c.generate(keySpec)
 	return c
 }
 
+func (c *testCard) destroy() error {
+	return errors.Join(c.Close(), tpmbackend.Destroy(c.config, c.State()))
+}
+
 func (c *testCard) generate(spec iso7816.KeySpec) *iso7816.Key {
 	c.t.Helper()
 	key, err := c.GenerateKey(spec)
-	succeed(c.t, err)
+	must.Succeed(c.t, err)
 	return key
 }
 
 func (c *testCard) login(reference byte, value []byte) iso7816.Login {
 	c.t.Helper()
 	login, err := c.Verify(reference, value)
-	succeed(c.t, err)
+	must.Succeed(c.t, err)
 	return login
 }
 
 func (c *testCard) signs(key *iso7816.Key, login iso7816.Login) {
 	c.t.Helper()
 	signature, err := c.Sign(key, login, digest[:])
-	succeed(c.t, err)
+	must.Succeed(c.t, err)
 	verifyECDSA(c.t, key, digest[:], signature)
 }
 
@@ -123,7 +129,7 @@ func (c *testCard) isBlocked(reference byte, right []byte) {
 func publicKey[T *ecdsa.PublicKey | *rsa.PublicKey](t *testing.T, key *iso7816.Key) T {
 	t.Helper()
 	public, err := x509.ParsePKIXPublicKey(key.Public)
-	succeed(t, err)
+	must.Succeed(t, err)
 	return public.(T)
 }
 
@@ -133,13 +139,6 @@ func verifyECDSA(t *testing.T, key *iso7816.Key, hashed, signature []byte) {
 	if len(signature) != 2*half ||
 		!ecdsa.Verify(publicKey[*ecdsa.PublicKey](t, key), hashed, new(big.Int).SetBytes(signature[:half]), new(big.Int).SetBytes(signature[half:])) {
 		t.Fatalf("the signature over %x does not verify", hashed)
-	}
-}
-
-func succeed(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
 	}
 }
 

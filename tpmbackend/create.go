@@ -57,7 +57,7 @@ func Create(config Config, spec Spec) (*Backend, error) {
 		err = b.trial(spec.Values)
 	}
 	if err != nil && journalled {
-		if undone := b.Abandon(); undone != nil && !errors.Is(undone, ErrOwnerAuth) {
+		if undone := b.abandon(); undone != nil && !errors.Is(undone, ErrOwnerAuth) {
 			return nil, fmt.Errorf("%w; and what was made so far could not be freed: %w", err, undone)
 		}
 	}

@@ -18,11 +18,11 @@ func Destroy(config Config, state State) error {
 	if err != nil {
 		return err
 	}
-	return b.Abandon()
+	return b.abandon()
 }
 
-// Abandon destroys the backend's card, and closes the backend.
-func (b *Backend) Abandon() error {
+// abandon destroys the backend's card, and closes the backend.
+func (b *Backend) abandon() error {
 	return errors.Join(b.do(b.destroy), b.Close())
 }
 

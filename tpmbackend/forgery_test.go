@@ -14,6 +14,7 @@ import (
 	"github.com/google/go-tpm/tpm2/transport"
 	"golang.org/x/crypto/cryptobyte"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmcmd"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
@@ -31,7 +32,7 @@ var anyName = tpm2.TPM2BName{Buffer: []byte{0}}
 
 func hashSequenceTicket(o *owner, cpHash, ref []byte) (*tpm2.PolicySecretResponse, error) {
 	sequence, err := tpm2.HashSequenceStart{HashAlg: tpm2.TPMAlgSHA256}.Execute(o)
-	succeed(o.t, err)
+	must.Succeed(o.t, err)
 	defer o.flush(sequence.SequenceHandle)
 	return tpm2.PolicySecret{
 		AuthHandle: tpm2.NamedHandle{Handle: sequence.SequenceHandle, Name: anyName}, PolicySession: o.session.Handle(),
@@ -44,10 +45,10 @@ func namelessKeyTicket(o *owner, cpHash, ref []byte) (*tpm2.PolicySecretResponse
 	public := authority.Public()
 	public.NameAlg = tpm2.TPMAlgNull
 	key, err := tpm2.LoadExternal{InPublic: tpm2.New2B(public), Hierarchy: tpm2.TPMRHOwner}.Execute(o)
-	succeed(o.t, err)
+	must.Succeed(o.t, err)
 	defer o.flush(key.ObjectHandle)
 	expiration, err := binary.Append(nil, binary.BigEndian, int32(ticketLife))
-	succeed(o.t, err)
+	must.Succeed(o.t, err)
 	signed, err := tpm2.PolicySigned{
 		AuthObject: key.ObjectHandle, PolicySession: o.session.Handle(), CPHashA: tpm2.TPM2BDigest{Buffer: cpHash}, PolicyRef: tpm2.TPM2BNonce{Buffer: ref},
 		Expiration: ticketLife, Auth: signForTPM(o.t, private, sha256.Sum256(slices.Concat(expiration, cpHash, ref))),
@@ -83,7 +84,7 @@ func TestTicketCannotBeForged(t *testing.T) {
 			birth := pin.Birth.Public()
 			birth.NameAlg = pin.Public(true).NameAlg
 			birthName, err := tpm2.ObjectName(&birth)
-			succeed(t, err)
+			must.Succeed(t, err)
 			for step, forgery := range map[string]struct {
 				source ticketSource
 				name   tpm2.TPM2BName
@@ -140,7 +141,7 @@ func TestCardNoticesThatItsTPMHasGrownWider(t *testing.T) {
 		t.Fatalf("the width is %+v", width)
 	}
 	c.signs(c.key, c.login(userPIN, pinValue))
-	succeed(t, c.Check())
+	must.Succeed(t, c.Check())
 	for _, updated := range []tpmbackend.Config{narrowed(tpm, 50), {Open: tpm.Open}} {
 		c.reopen(updated)
 		fail(t, c.Check(), tpmbackend.ErrOutgrown)
@@ -149,9 +150,9 @@ func TestCardNoticesThatItsTPMHasGrownWider(t *testing.T) {
 
 func TestRecordedImportCannotBeUnwrapped(t *testing.T) {
 	outside, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	succeed(t, err)
+	must.Succeed(t, err)
 	scalar, err := outside.Bytes()
-	succeed(t, err)
+	must.Succeed(t, err)
 	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
 		var recorded cryptobyte.String
 		c := createCard(t, tpm, tpmbackend.Config{Open: tpm.Through(func(code tpm2.TPMCC, command []byte, tpm transport.TPM) ([]byte, error) {
@@ -161,7 +162,7 @@ func TestRecordedImportCannotBeUnwrapped(t *testing.T) {
 			return tpm.Send(command)
 		})}, cardSpec())
 		_, err := c.ImportKey(signingKey, outside)
-		succeed(t, err)
+		must.Succeed(t, err)
 
 		var sessions uint32
 		var key, public, duplicate, seed cryptobyte.String

@@ -7,6 +7,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmcmd"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
@@ -24,11 +25,11 @@ func holdsNothing(t *testing.T, tpm *tpmtest.TPM) {
 
 func (c *testCard) reopen(config tpmbackend.Config) {
 	c.t.Helper()
-	succeed(c.t, c.Close())
+	must.Succeed(c.t, c.Close())
 	backend, err := tpmbackend.Open(config, c.State())
-	succeed(c.t, err)
+	must.Succeed(c.t, err)
 	c.t.Cleanup(func() { _ = backend.Close() })
-	c.Backend = backend
+	c.Backend, c.config = backend, config
 }
 
 func TestOwnerPasswordIsNeededOnlyToMakeAndDestroy(t *testing.T) {
@@ -50,14 +51,14 @@ func TestOwnerPasswordIsNeededOnlyToMakeAndDestroy(t *testing.T) {
 		// A forgotten tally shows tries that the TPM does not give.
 		c.reopen(without)
 		c.isBlocked(userPIN, pinValue)
-		succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nextValue))
+		must.Succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nextValue))
 		c.hasTries(userPIN, 3)
-		succeed(t, c.ChangePIN(userPIN, nextValue, pinValue))
+		must.Succeed(t, c.ChangePIN(userPIN, nextValue, pinValue))
 		c.signs(c.generate(signingKey), c.login(userPIN, pinValue))
-		succeed(t, c.Close())
+		must.Succeed(t, c.Close())
 
 		fail(t, tpmbackend.Destroy(without, c.State()), tpmbackend.ErrOwnerAuth)
-		succeed(t, tpmbackend.Destroy(with, c.State()))
+		must.Succeed(t, tpmbackend.Destroy(with, c.State()))
 		holdsNothing(t, tpm)
 	})
 }
@@ -67,9 +68,9 @@ func TestCardLivesThroughTheTPMWideLockout(t *testing.T) {
 		tpm.LockOut(t)
 		c := newCard(t, tpm)
 		c.block(userPIN, 3)
-		succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nextValue))
+		must.Succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nextValue))
 		c.signs(c.key, c.login(userPIN, nextValue))
-		succeed(t, c.Abandon())
+		must.Succeed(t, c.destroy())
 	})
 }
 
@@ -101,7 +102,7 @@ func TestKeyAtTheSharedHandle(t *testing.T) {
 				t.Errorf("the key is used: %t", used)
 			}
 			c.signs(c.key, c.login(userPIN, pinValue))
-			succeed(t, c.Abandon())
+			must.Succeed(t, c.destroy())
 			if left := tpm.Stored(t); !slices.Equal(left, []tpm2.TPMHandle{sharedHandle}) || tpm.Property(t, tpm2.TPMPTLockoutCounter) != 0 {
 				t.Errorf("the TPM is not as it was found: it holds %x", left)
 			}
@@ -126,7 +127,7 @@ func TestSwappedStorageKeyIsDetectedBeforeAPINIsSent(t *testing.T) {
 		c.hasTries(userPIN, 3)
 
 		// The key is derived, so the same template brings it back.
-		succeed(t, c.Close())
+		must.Succeed(t, c.Close())
 		tpm.With(t, func(conn transport.TPM) {
 			tpmtest.Persist(t, conn, tpm2.TPMRHOwner, tpm2.ECCSRKTemplate, nil, c.State().Storage.Handle)
 		})
@@ -137,7 +138,7 @@ func TestSwappedStorageKeyIsDetectedBeforeAPINIsSent(t *testing.T) {
 func TestFullNVMemoryIsLeftAsFound(t *testing.T) {
 	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
 		first := newCard(t, tpm)
-		succeed(t, first.Close())
+		must.Succeed(t, first.Close())
 		tpm.FillNV(t)
 		before := tpm.Stored(t)
 		_, err := tpmbackend.Create(tpmbackend.Config{Open: tpm.Open}, cardSpec())
@@ -210,7 +211,7 @@ func TestOldTPMWorksOnlyUnderTheLockout(t *testing.T) {
 		c := createCard(t, tpm, config, spec)
 		c.block(userPIN, 3)
 		c.isBlocked(userPIN, pinValue)
-		succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nextValue))
+		must.Succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nextValue))
 		c.signs(c.key, c.login(userPIN, nextValue))
 
 		// Our count can be wiped, and the TPM's cannot.
@@ -228,26 +229,26 @@ func TestCardsShareATPM(t *testing.T) {
 	config := tpmbackend.Config{Open: tpm.Open}
 	first := newCard(t, tpm)
 	first.block(userPIN, 3)
-	succeed(t, first.Close())
+	must.Succeed(t, first.Close())
 	second := newCard(t, tpm)
 	if _, err := second.Sign(first.key, second.login(userPIN, pinValue), digest[:]); err == nil {
 		t.Error("one card's login used the other's key")
 	}
-	succeed(t, second.Close())
+	must.Succeed(t, second.Close())
 
-	succeed(t, tpmbackend.Destroy(config, first.State()))
-	succeed(t, tpmbackend.Destroy(config, first.State()))
+	must.Succeed(t, tpmbackend.Destroy(config, first.State()))
+	must.Succeed(t, tpmbackend.Destroy(config, first.State()))
 	second.signs(second.key, second.login(userPIN, pinValue))
-	succeed(t, second.Close())
+	must.Succeed(t, second.Close())
 	fail(t, first.Check(), tpmbackend.ErrIndexGone)
-	succeed(t, first.Close())
+	must.Succeed(t, first.Close())
 
 	left, err := tpmbackend.Indexes(config)
 	if err != nil || len(left) != 3 {
 		t.Fatalf("the indexes are %x (%v), want the second card's three", left, err)
 	}
 	for _, handle := range left {
-		succeed(t, tpmbackend.FreeIndex(config, handle))
+		must.Succeed(t, tpmbackend.FreeIndex(config, handle))
 	}
 	if tpmbackend.FreeIndex(config, left[0]) == nil {
 		t.Error("freed an index twice")
@@ -257,14 +258,14 @@ func TestCardsShareATPM(t *testing.T) {
 func TestClearedTPMIsToldFromAnother(t *testing.T) {
 	tpm, other := tpmtest.Swtpm(t), tpmtest.Swtpm(t)
 	c := newCard(t, tpm)
-	succeed(t, c.Check())
+	must.Succeed(t, c.Check())
 
 	c.reopen(tpmbackend.Config{Open: other.Open})
 	fail(t, c.Check(), tpmbackend.ErrOtherTPM)
-	fail(t, c.Abandon(), tpmbackend.ErrOtherTPM)
+	fail(t, c.destroy(), tpmbackend.ErrOtherTPM)
 
 	tpm.Clear(t)
 	c.reopen(tpmbackend.Config{Open: tpm.Open})
 	fail(t, c.Check(), tpmbackend.ErrCleared)
-	succeed(t, c.Abandon())
+	must.Succeed(t, c.destroy())
 }

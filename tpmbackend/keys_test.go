@@ -11,6 +11,7 @@ import (
 	"math/big"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
 	"vcard/tpmbackend"
@@ -21,12 +22,12 @@ func (c *testCard) worksOnItsCurve(key *iso7816.Key, login iso7816.Login) {
 	for _, size := range []int{20, 28, 32, 48, 64} {
 		for _, hashed := range [][]byte{bytes.Repeat([]byte{0xFF}, size), append(make([]byte, 2), bytes.Repeat([]byte{7}, size-2)...)} {
 			signature, err := c.Sign(key, login, hashed)
-			succeed(c.t, err)
+			must.Succeed(c.t, err)
 			verifyECDSA(c.t, key, hashed, signature)
 		}
 	}
 	public, err := publicKey[*ecdsa.PublicKey](c.t, key).ECDH()
-	succeed(c.t, err)
+	must.Succeed(c.t, err)
 	peer, want := peerWithLeadingZero(c.t, public)
 	if got, err := c.Agree(key, login, peer); err != nil || !bytes.Equal(got, want) {
 		c.t.Fatalf("agreed on %x (%v), want %x", got, err, want)
@@ -39,9 +40,9 @@ func (c *testCard) worksOnItsCurve(key *iso7816.Key, login iso7816.Login) {
 func peerWithLeadingZero(t *testing.T, public *ecdh.PublicKey) (point, secret []byte) {
 	for {
 		peer, err := public.Curve().GenerateKey(rand.Reader)
-		succeed(t, err)
+		must.Succeed(t, err)
 		secret, err = peer.ECDH(public)
-		succeed(t, err)
+		must.Succeed(t, err)
 		if secret[0] == 0 {
 			return peer.PublicKey().Bytes(), secret
 		}
@@ -87,9 +88,9 @@ func TestRSA3072AsFarAsTheTPMHasIt(t *testing.T) {
 
 func TestImportedKeys(t *testing.T) {
 	ec, err := ecdsa.GenerateKey(elliptic.P384(), rand.Reader)
-	succeed(t, err)
+	must.Succeed(t, err)
 	rsaKey, err := rsa.GenerateKey(rand.Reader, 2048)
-	succeed(t, err)
+	must.Succeed(t, err)
 	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
 		c := newCard(t, tpm)
 		login := c.login(userPIN, pinValue)
@@ -97,14 +98,14 @@ func TestImportedKeys(t *testing.T) {
 			return c.ImportKey(iso7816.KeySpec{Type: keyType, Usage: bothUsages, PIN: userPIN}, private)
 		}
 		key, err := take(iso7816.P384, ec)
-		succeed(t, err)
+		must.Succeed(t, err)
 		if !key.Imported || !ec.PublicKey.Equal(publicKey[*ecdsa.PublicKey](t, key)) {
 			t.Fatal("the imported EC key is not the one given")
 		}
 		c.worksOnItsCurve(key, login)
 
 		key, err = take(iso7816.RSA2048, rsaKey)
-		succeed(t, err)
+		must.Succeed(t, err)
 		if !rsaKey.PublicKey.Equal(publicKey[*rsa.PublicKey](t, key)) {
 			t.Fatal("the imported RSA key is not the one given")
 		}
@@ -121,7 +122,7 @@ func TestKeyKeepsToItsUsage(t *testing.T) {
 	c := newCard(t, tpmtest.Simulator(t))
 	login := c.login(userPIN, pinValue)
 	peer, err := ecdh.P256().GenerateKey(rand.Reader)
-	succeed(t, err)
+	must.Succeed(t, err)
 	_, err = c.Agree(c.key, login, peer.PublicKey().Bytes())
 	fail(t, err, iso7816.ErrRefused)
 	_, err = c.Decrypt(c.key, login, digest[:])
@@ -130,7 +131,7 @@ func TestKeyKeepsToItsUsage(t *testing.T) {
 	agreeing := c.generate(iso7816.KeySpec{Type: iso7816.P256, Usage: iso7816.UsageDecrypt, PIN: userPIN})
 	c.refusesToSign(agreeing, login, iso7816.ErrRefused)
 	_, err = c.Agree(agreeing, login, peer.PublicKey().Bytes())
-	succeed(t, err)
+	must.Succeed(t, err)
 
 	narrowed := c.generate(iso7816.KeySpec{Type: iso7816.P256, Usage: bothUsages, PIN: userPIN})
 	narrowed.Usage = iso7816.UsageSign

@@ -9,6 +9,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
 	"vcard/tpmbackend"
@@ -36,7 +37,7 @@ func newIssuedCard(t *testing.T, tpm *tpmtest.TPM, config tpmbackend.Config) iss
 
 func (c issuedCard) licence(deadline, epoch uint64, approvals ...policy.Approval) *policy.Licence {
 	licence, err := c.issuer.SignLicence(c.signer, policy.Licence{Deadline: deadline, NotAfter: time.Now().Add(time.Hour), Epoch: epoch, Approvals: approvals})
-	succeed(c.t, err)
+	must.Succeed(c.t, err)
 	return &licence
 }
 
@@ -48,7 +49,7 @@ func (c issuedCard) approval(epoch uint64, extensions int) policy.Approval {
 	}
 	composite := sha256.Sum256(value[:])
 	approval, err := policy.SignApproval(c.signer, epoch, policy.Approval{PCRs: []int{boundPCR}, Digest: composite[:]})
-	succeed(c.t, err)
+	must.Succeed(c.t, err)
 	return approval
 }
 
@@ -57,7 +58,7 @@ func extendPCR(t *testing.T, tpm transport.TPM) { tpmtest.ExtendPCR(t, tpm, boun
 // signUnder presents a licence and the right PIN.
 func (o *owner) signUnder(issuer policy.Issuer, licence *policy.Licence, approval policy.Approval) error {
 	steps, err := issuer.Policy(*licence, approval)
-	succeed(o.t, err)
+	must.Succeed(o.t, err)
 	if err := o.run(steps, nil); err != nil {
 		return err
 	}
@@ -71,9 +72,9 @@ func TestTPMRefusesAnIssuedKeyWithoutAValidLicence(t *testing.T) {
 		c.asOwner(func(o *owner) {
 			o.isRefused("the PIN alone", o.signWith(o.index(userPIN).Handle, pinValue, policy.Use), tpm2.TPMRCPolicyFail)
 			licence := c.licence(anHour, 0)
-			succeed(t, o.signUnder(c.issuer, licence, none))
+			must.Succeed(t, o.signUnder(c.issuer, licence, none))
 
-			succeed(t, tpmtest.SetClock(o, anHour))
+			must.Succeed(t, tpmtest.SetClock(o, anHour))
 			o.isRefused("past the deadline", o.signUnder(c.issuer, licence, none), tpm2.TPMRCPolicy)
 			o.isRefused("turning the clock back", tpmtest.SetClock(o, 0), tpm2.TPMRCValue)
 			licence.Deadline *= 2
@@ -88,7 +89,7 @@ func TestTPMRefusesAnIssuedKeyWithoutAValidLicence(t *testing.T) {
 			forger := c
 			forger.signer, forger.issuer.Key = newAuthority(t)
 			o.isRefused("another issuer", o.signUnder(forger.issuer, forger.licence(2*anHour, 0), none), tpm2.TPMRCPolicyFail)
-			succeed(t, o.signUnder(c.issuer, c.licence(2*anHour, 0), none))
+			must.Succeed(t, o.signUnder(c.issuer, c.licence(2*anHour, 0), none))
 		})
 	})
 }
@@ -98,19 +99,19 @@ func TestTPMRefusesAnIssuedKeyOnAnUnapprovedPlatform(t *testing.T) {
 		c := newIssuedCard(t, tpm, tpmbackend.Config{Open: tpm.Open})
 		c.asOwner(func(o *owner) {
 			licence, before := c.licence(anHour, 1), c.approval(1, 0)
-			succeed(t, o.signUnder(c.issuer, licence, before))
+			must.Succeed(t, o.signUnder(c.issuer, licence, before))
 			o.isRefused("an approval of a past epoch", o.signUnder(c.issuer, c.licence(anHour, 2), before), tpm2.TPMRCSignature)
 
 			steps, err := c.issuer.Policy(*licence, before)
-			succeed(t, err)
-			succeed(t, o.run(steps, nil))
+			must.Succeed(t, err)
+			must.Succeed(t, o.run(steps, nil))
 			extendPCR(t, o)
 			o.isRefused("a session from before the change", o.signWith(o.index(userPIN).Handle, pinValue, policy.Use), tpm2.TPMRCPCRChanged)
 			o.isRefused("a changed PCR", o.signUnder(c.issuer, licence, before), tpm2.TPMRCValue)
 			unbound := *licence
 			unbound.Epoch = 0
 			o.isRefused("the licence less its epoch", o.signUnder(c.issuer, &unbound, before), tpm2.TPMRCSignature)
-			succeed(t, o.signUnder(c.issuer, licence, c.approval(1, 1)))
+			must.Succeed(t, o.signUnder(c.issuer, licence, c.approval(1, 1)))
 		})
 	})
 }
@@ -129,11 +130,11 @@ func TestIssuerCannotUseAKeyOrWaiveItsPIN(t *testing.T) {
 			o.allow(tpm2.TPMCCSign)
 			o.isRefused("a blank licence and the command", o.sign(o.session), tpm2.TPMRCPolicyFail)
 			reached, err := tpm2.PolicyGetDigest{PolicySession: o.session.Handle()}.Execute(o)
-			succeed(t, err)
+			must.Succeed(t, err)
 			o.authorise(c, reached.PolicyDigest.Buffer)
 			o.isRefused("a licence for all of that", o.sign(o.session), tpm2.TPMRCPolicyFail)
 			waive()
-			succeed(t, o.signWith(o.index(userPIN).Handle, pinValue, policy.Use))
+			must.Succeed(t, o.signWith(o.index(userPIN).Handle, pinValue, policy.Use))
 		})
 	})
 }
@@ -143,14 +144,14 @@ func (o *owner) authorise(c issuedCard, approved []byte) {
 	ref := append([]byte("licence "), c.issuer.Serial...)
 	signed := sha256.Sum256(append(approved[:len(approved):len(approved)], ref...))
 	ticket, err := c.issuer.Key.Ticket(o, signed, signForTPM(o.t, c.signer, signed))
-	succeed(o.t, err)
+	must.Succeed(o.t, err)
 	public := c.issuer.Key.Public()
 	name, err := tpm2.ObjectName(&public)
-	succeed(o.t, err)
+	must.Succeed(o.t, err)
 	_, err = tpm2.PolicyAuthorize{
 		PolicySession: o.session.Handle(), ApprovedPolicy: tpm2.TPM2BDigest{Buffer: approved}, PolicyRef: tpm2.TPM2BDigest{Buffer: ref}, KeySign: *name, CheckTicket: ticket,
 	}.Execute(o)
-	succeed(o.t, err)
+	must.Succeed(o.t, err)
 }
 
 func TestLicenceRefusalsSayWhyAndKeepTheLogin(t *testing.T) {
@@ -176,7 +177,7 @@ func TestLicenceRefusalsSayWhyAndKeepTheLogin(t *testing.T) {
 
 		c.SetLicence(c.licence(anHour, 1, c.approval(1, 2)))
 		c.signs(c.key, login)
-		succeed(t, tpmtest.SetClock(bus, anHour))
+		must.Succeed(t, tpmtest.SetClock(bus, anHour))
 		c.refusesToSign(c.key, login, tpmbackend.ErrLicenceExpired)
 
 		dated := c.licence(2*anHour, 0)

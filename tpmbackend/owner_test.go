@@ -12,6 +12,7 @@ import (
 	"github.com/google/go-tpm/tpm2/transport"
 	"golang.org/x/crypto/cryptobyte"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmcmd"
 	"vcard/iso7816"
 	"vcard/tpmbackend"
@@ -30,11 +31,11 @@ type owner struct {
 // asOwner ends the card's logins and hands its TPM, with c.key loaded, to the owner.
 func (c *testCard) asOwner(act func(*owner)) {
 	c.t.Helper()
-	succeed(c.t, c.Close())
+	must.Succeed(c.t, c.Close())
 	c.tpm.With(c.t, func(conn transport.TPM) {
 		o := &owner{TPM: conn, t: c.t, state: c.State()}
 		o.restart()
-		succeed(c.t, o.load(splitBlob(c.t, c.key)))
+		must.Succeed(c.t, o.load(splitBlob(c.t, c.key)))
 		act(o)
 		o.flush(o.session.Handle())
 		o.flush(o.key.Handle)
@@ -65,7 +66,7 @@ func (o *owner) load(public, private []byte) error {
 func (o *owner) flush(handle tpm2.TPMHandle) {
 	if handle != 0 {
 		_, err := tpm2.FlushContext{FlushHandle: handle}.Execute(o)
-		succeed(o.t, err)
+		must.Succeed(o.t, err)
 	}
 }
 
@@ -77,13 +78,13 @@ func (o *owner) index(reference byte) policy.Index {
 // current returns an index under the Name that it has now.
 func (o *owner) current(handle tpm2.TPMHandle) tpm2.NamedHandle {
 	read, err := tpm2.NVReadPublic{NVIndex: handle}.Execute(o)
-	succeed(o.t, err)
+	must.Succeed(o.t, err)
 	return tpm2.NamedHandle{Handle: handle, Name: read.NVName}
 }
 
 func (o *owner) step(code tpm2.TPMCC, parameters ...byte) {
 	o.t.Helper()
-	succeed(o.t, tpmcmd.Policy(o, o.session.Handle(), code, parameters))
+	must.Succeed(o.t, tpmcmd.Policy(o, o.session.Handle(), code, parameters))
 }
 
 func (o *owner) restart() { o.begin(tpm2.TPMAlgSHA256) }
@@ -95,7 +96,7 @@ func (o *owner) begin(hash tpm2.TPMAlgID) {
 	}
 	var err error
 	o.session, _, err = tpm2.PolicySession(o, hash, 16)
-	succeed(o.t, err)
+	must.Succeed(o.t, err)
 }
 
 func (o *owner) allow(command tpm2.TPMCC) {
@@ -164,9 +165,9 @@ func (o *owner) restoreTriesByPolicy(handle tpm2.TPMHandle) error {
 func (o *owner) replant(public tpm2.TPMSNVPublic, value []byte) {
 	o.t.Helper()
 	_, err := tpm2.NVUndefineSpace{AuthHandle: tpm2.TPMRHOwner, NVIndex: o.current(public.NVIndex)}.Execute(o)
-	succeed(o.t, err)
+	must.Succeed(o.t, err)
 	_, err = tpm2.NVDefineSpace{AuthHandle: tpm2.TPMRHOwner, Auth: tpm2.TPM2BAuth{Buffer: value}, PublicInfo: tpm2.New2B(public)}.Execute(o)
-	succeed(o.t, err)
+	must.Succeed(o.t, err)
 }
 
 // isRefused wants the TPM's own refusal, with one of the given codes.
@@ -188,9 +189,9 @@ func authorised(entity tpm2.NamedHandle, auth tpm2.Session) tpm2.AuthHandle {
 
 func newAuthority(t *testing.T) (*ecdsa.PrivateKey, policy.Authority) {
 	private, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	succeed(t, err)
+	must.Succeed(t, err)
 	authority, err := policy.NewAuthority(private.Public())
-	succeed(t, err)
+	must.Succeed(t, err)
 	return private, authority
 }
 
@@ -201,7 +202,7 @@ func (o *owner) present(ticket []byte) error {
 
 func signForTPM(t *testing.T, key *ecdsa.PrivateKey, signed policy.Signed) tpm2.TPMTSignature {
 	r, s, err := ecdsa.Sign(rand.Reader, key, signed[:])
-	succeed(t, err)
+	must.Succeed(t, err)
 	return tpm2.TPMTSignature{SigAlg: tpm2.TPMAlgECDSA, Signature: tpm2.NewTPMUSignature(tpm2.TPMAlgECDSA, &tpm2.TPMSSignatureECC{
 		Hash: tpm2.TPMAlgSHA256, SignatureR: tpm2.TPM2BECCParameter{Buffer: r.Bytes()}, SignatureS: tpm2.TPM2BECCParameter{Buffer: s.Bytes()},
 	})}

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
 	"vcard/tpmbackend"
@@ -22,11 +23,11 @@ func TestPINBlocksAndUnblocks(t *testing.T) {
 		c.isBlocked(userPIN, pinValue)
 		fail(t, c.ChangePIN(userPIN, pinValue, nextValue), iso7816.ErrBlocked)
 		c.hasTries(signaturePIN, 3)
-		succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nil))
+		must.Succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nil))
 		c.signs(c.key, c.login(userPIN, pinValue))
 
 		c.block(userPIN, 3)
-		succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nextValue))
+		must.Succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nextValue))
 		c.hasTries(userPIN, 3)
 		c.signs(c.key, c.login(userPIN, nextValue))
 		if _, err := c.Verify(userPIN, pinValue); err == nil {
@@ -40,7 +41,7 @@ func TestEachPINChangesItself(t *testing.T) {
 		c := newCard(t, tpm)
 		for reference, value := range cardSpec().Values {
 			before := c.login(reference, value)
-			succeed(t, c.ChangePIN(reference, value, nextValue))
+			must.Succeed(t, c.ChangePIN(reference, value, nextValue))
 			if before.Valid() {
 				t.Errorf("a login of PIN %d outlived its change", reference)
 			}
@@ -87,7 +88,7 @@ func TestLoginEnds(t *testing.T) {
 		for name, end := range map[string]func(iso7816.Login){
 			"logout":      iso7816.Login.Close,
 			"wrong guess": func(iso7816.Login) { c.guessesWrong(userPIN, 2) },
-			"unblock":     func(iso7816.Login) { succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nil)) },
+			"unblock":     func(iso7816.Login) { must.Succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nil)) },
 		} {
 			t.Log(name)
 			login := c.login(userPIN, pinValue)
@@ -139,19 +140,19 @@ func TestFourPINsSurviveTheirStateBeingStored(t *testing.T) {
 	}
 	c := createCard(t, tpm, tpmbackend.Config{Open: tpm.Open}, spec)
 	stored, err := json.Marshal(c.State())
-	succeed(t, err)
-	succeed(t, c.Close())
+	must.Succeed(t, err)
+	must.Succeed(t, c.Close())
 	tpm.Restart()
 
 	var state tpmbackend.State
-	succeed(t, json.Unmarshal(stored, &state))
+	must.Succeed(t, json.Unmarshal(stored, &state))
 	c.Backend, err = tpmbackend.Open(tpmbackend.Config{Open: tpm.Open}, state)
-	succeed(t, err)
+	must.Succeed(t, err)
 	for _, pin := range spec.PINs[:4] {
 		key := c.generate(iso7816.KeySpec{Type: iso7816.P256, Usage: iso7816.UsageSign, PIN: pin.Reference})
 		c.signs(key, c.login(pin.Reference, spec.Values[pin.Reference]))
 	}
-	succeed(t, c.Close())
+	must.Succeed(t, c.Close())
 
 	state.Version++
 	if _, err := tpmbackend.Open(tpmbackend.Config{}, state); err == nil {

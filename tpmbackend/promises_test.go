@@ -10,6 +10,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmcmd"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
@@ -29,17 +30,17 @@ func TestNoKeyIsUsedWithoutItsPIN(t *testing.T) {
 			o.isRefused("another PIN", o.signWith(o.index(signaturePIN).Handle, signatureValue, policy.Use), tpm2.TPMRCPolicyFail)
 			o.isRefused("the PUK", o.signWith(o.index(thePUK).Handle, pukValue, policy.Use), tpm2.TPMRCPolicyFail)
 			o.isRefused("a proof for a PIN change", o.signWith(o.index(userPIN).Handle, pinValue, policy.Change), tpm2.TPMRCPolicyFail)
-			succeed(t, o.signWith(o.index(userPIN).Handle, pinValue, policy.Use))
+			must.Succeed(t, o.signWith(o.index(userPIN).Handle, pinValue, policy.Use))
 
 			public, private := splitBlob(t, c.key)
 			opened, err := tpm2.Unmarshal[tpm2.TPMTPublic](public)
-			succeed(t, err)
+			must.Succeed(t, err)
 			opened.ObjectAttributes.UserWithAuth = true
 			o.isRefused("an edited key", o.load(tpm2.Marshal(opened), private), tpm2.TPMRCIntegrity)
 
 			changed, err := tpm2.ObjectChangeAuth{ObjectHandle: o.key, ParentHandle: o.storageKey(), NewAuth: tpm2.TPM2BAuth{Buffer: wrongValue}}.Execute(o)
-			succeed(t, err)
-			succeed(t, o.load(public, changed.OutPrivate.Buffer))
+			must.Succeed(t, err)
+			must.Succeed(t, o.load(public, changed.OutPrivate.Buffer))
 			o.isRefused("a password of the owner's choice", o.sign(tpm2.PasswordAuth(wrongValue)), tpm2.TPMRCAuthUnavailable)
 		})
 	})
@@ -93,24 +94,24 @@ func TestOnlyThePUKUnblocks(t *testing.T) {
 			o.isRefused("a wrong PUK", o.run(pin.RestoreGrant(puk).Policy(grants.Restore), wrongValue), tpm2.TPMRCBadAuth)
 			o.isRefused("another PIN for the PUK", o.run(pin.RestoreGrant(other).Policy(grants.Restore), signatureValue), tpm2.TPMRCSignature)
 
-			succeed(t, o.run(other.ChangeGrant().Policy(o.state.PINs[1].Change), signatureValue))
+			must.Succeed(t, o.run(other.ChangeGrant().Policy(o.state.PINs[1].Change), signatureValue))
 			o.isRefused("another PIN's grant", tpmcmd.NVChangeAuth(o, named, nextValue, o.session), tpm2.TPMRCPolicyFail)
 			o.isRefused("a change grant for a write", o.restoreTriesByPolicy(other.Handle), tpm2.TPMRCPolicyCC)
 
 			forger, forged := newAuthority(t)
 			posing := policy.Index{Handle: pin.Handle, Birth: forged, Width: pin.Width}
 			signature, err := posing.RestoreGrant(other).Sign(forger)
-			succeed(t, err)
-			succeed(t, o.run(posing.RestoreGrant(other).Policy(signature), signatureValue))
+			must.Succeed(t, err)
+			must.Succeed(t, o.run(posing.RestoreGrant(other).Policy(signature), signatureValue))
 			o.isRefused("a grant by another key", o.restoreTriesByPolicy(pin.Handle), tpm2.TPMRCPolicyFail)
 
 			_, err = tpmcmd.Command{Code: tpm2.TPMCCDictionaryAttackLockReset, Handles: []tpm2.NamedHandle{{Handle: tpm2.TPMRHLockout}}, Sessions: []tpm2.Session{tpm2.PasswordAuth(nil)}}.Execute(o)
-			succeed(t, err)
+			must.Succeed(t, err)
 		})
 		c.isBlocked(userPIN, pinValue)
 		c.asOwner(func(o *owner) {
-			succeed(t, o.run(o.index(userPIN).RestoreGrant(o.index(thePUK)).Policy(o.state.PINs[0].Restore), pukValue))
-			succeed(t, o.restoreTriesByPolicy(o.index(userPIN).Handle))
+			must.Succeed(t, o.run(o.index(userPIN).RestoreGrant(o.index(thePUK)).Policy(o.state.PINs[0].Restore), pukValue))
+			must.Succeed(t, o.restoreTriesByPolicy(o.index(userPIN).Handle))
 		})
 		c.hasTries(userPIN, 3)
 	})
@@ -126,20 +127,20 @@ func TestIndexHasNoBranchThatIsOpenOrTakesItsAuthValue(t *testing.T) {
 				_, err := tpm2.NVRead{AuthHandle: by, NVIndex: named, Size: policy.CounterSize}.Execute(o)
 				return err
 			}
-			succeed(t, read(byOwner))
+			must.Succeed(t, read(byOwner))
 			o.isRefused("a read with the PIN", read(authorised(named, tpm2.PasswordAuth(pinValue))), tpm2.TPMRCAuthUnavailable)
 			o.allow(tpm2.TPMCCNVRead)
 			o.isRefused("a read by policy", read(authorised(named, o.session)), tpm2.TPMRCAuthUnavailable)
 
 			for code, auth := range map[tpm2.TPMCC]tpm2.AuthOption{tpm2.TPMCCPolicyAuthValue: tpm2.Auth(pinValue), tpm2.TPMCCPolicyPassword: tpm2.Password(pinValue)} {
 				session, closeSession, err := tpm2.PolicySession(o, o.index(userPIN).Public(true).NameAlg, 16, auth)
-				succeed(t, err)
-				succeed(t, tpmcmd.Policy(o, session.Handle(), code, nil))
+				must.Succeed(t, err)
+				must.Succeed(t, tpmcmd.Policy(o, session.Handle(), code, nil))
 				o.isRefused("a proof by policy", o.guessWith(named.Handle, session, nil), tpm2.TPMRCAuthUnavailable)
 				_, err = tpm2.PolicyCommandCode{PolicySession: session.Handle(), Code: tpm2.TPMCCNVChangeAuth}.Execute(o)
-				succeed(t, err)
+				must.Succeed(t, err)
 				o.isRefused("a change by the auth value", tpmcmd.NVChangeAuth(o, named, nextValue, session), tpm2.TPMRCPolicyFail)
-				succeed(t, closeSession())
+				must.Succeed(t, closeSession())
 			}
 		})
 		c.isBlocked(userPIN, pinValue)
@@ -168,14 +169,14 @@ func recreateIndex(t *testing.T, tpm *tpmtest.TPM, retries tpmbackend.Retries) {
 		o.isRefused("the owner's first write", o.restoreTries(pin.Handle, byOwner), tpm2.TPMRCNVAuthorization)
 		forger, _ := newAuthority(t)
 		o.isRefused("a first write signed by another key", o.run(pin.FirstWrite(forger), nil), tpm2.TPMRCSignature)
-		succeed(t, o.run(pin.RestoreGrant(o.index(thePUK)).Policy(o.state.PINs[0].Restore), pukValue))
+		must.Succeed(t, o.run(pin.RestoreGrant(o.index(thePUK)).Policy(o.state.PINs[0].Restore), pukValue))
 		o.isRefused("an unblock as the first write", o.restoreTriesByPolicy(pin.Handle), tpm2.TPMRCPolicyFail)
 
 		o.restart()
 		writable := pin.Public(false)
 		writable.Attributes.OwnerWrite = true
 		o.replant(writable, wrongValue)
-		succeed(t, o.restoreTries(pin.Handle, byOwner))
+		must.Succeed(t, o.restoreTries(pin.Handle, byOwner))
 		o.isRefused("an index that the owner can write", o.signWith(pin.Handle, wrongValue, policy.Use), tpm2.TPMRCPolicyFail)
 	})
 	_, err := c.Verify(userPIN, pinValue)
@@ -192,7 +193,7 @@ func TestRecreatedPUKUnblocksNothing(t *testing.T) {
 			writable := puk.Public(false)
 			writable.Attributes.OwnerWrite = true
 			o.replant(writable, wrongValue)
-			succeed(t, o.restoreTries(puk.Handle, byOwner))
+			must.Succeed(t, o.restoreTries(puk.Handle, byOwner))
 			o.isRefused("the planted PUK", o.run(o.index(userPIN).RestoreGrant(puk).Policy(o.state.PINs[0].Restore), wrongValue), tpm2.TPMRCValue)
 		})
 		c.isBlocked(userPIN, pinValue)
@@ -205,7 +206,7 @@ func TestTriesComeBackAnyNumberOfTimes(t *testing.T) {
 		c := newCard(t, tpm)
 		for range 8 {
 			c.block(userPIN, 3)
-			succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nil))
+			must.Succeed(t, c.UnblockPIN(userPIN, c.login(thePUK, pukValue), nil))
 			c.guessesWrong(userPIN, 2)
 			c.signs(c.key, c.login(userPIN, pinValue))
 		}
@@ -214,15 +215,15 @@ func TestTriesComeBackAnyNumberOfTimes(t *testing.T) {
 
 func TestKeysNeverLeave(t *testing.T) {
 	outside, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	succeed(t, err)
+	must.Succeed(t, err)
 	scalar, err := outside.Bytes()
-	succeed(t, err)
+	must.Succeed(t, err)
 	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
 		c := newCard(t, tpm)
 		// With both usages, the policy names no command.
 		spec := iso7816.KeySpec{Type: iso7816.P256, Usage: bothUsages, PIN: userPIN}
 		imported, err := c.ImportKey(spec, outside)
-		succeed(t, err)
+		must.Succeed(t, err)
 		if bytes.Contains(imported.Blob, scalar) {
 			t.Fatal("the blob holds the key in clear")
 		}
@@ -233,7 +234,7 @@ func TestKeysNeverLeave(t *testing.T) {
 					return err
 				}
 				o.isRefused("a password", duplicate(tpm2.PasswordAuth(nil)), tpm2.TPMRCAuthType)
-				succeed(t, o.guess(o.index(userPIN).Handle, pinValue, policy.Use))
+				must.Succeed(t, o.guess(o.index(userPIN).Handle, pinValue, policy.Use))
 				o.isRefused("the PIN", duplicate(o.session), tpm2.TPMRCPolicyFail)
 				o.allow(tpm2.TPMCCDuplicate)
 				o.isRefused("the PIN and the command", duplicate(o.session), tpm2.TPMRCPolicyFail)
@@ -249,7 +250,7 @@ func TestKeysNeverLeave(t *testing.T) {
 func TestSigningKeyDoesNothingElse(t *testing.T) {
 	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
 		newCard(t, tpm).asOwner(func(o *owner) {
-			succeed(t, o.guess(o.index(userPIN).Handle, pinValue, policy.Use))
+			must.Succeed(t, o.guess(o.index(userPIN).Handle, pinValue, policy.Use))
 			o.allow(tpm2.TPMCCSign)
 			_, err := tpm2.ECDHZGen{KeyHandle: authorised(o.key, o.session), InPoint: tpm2.New2B(tpm2.TPMSECCPoint{})}.Execute(o)
 			o.isRefused("ECDH", err, tpm2.TPMRCPolicyCC)

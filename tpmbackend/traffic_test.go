@@ -12,6 +12,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
 	"vcard/tpmbackend"
@@ -55,7 +56,7 @@ func TestCommandsOfASignature(t *testing.T) {
 	var tr traffic
 	tpm := tpmtest.Swtpm(t)
 	c := createCard(t, tpm, tr.config(tpm), cardSpec())
-	succeed(t, c.Close())
+	must.Succeed(t, c.Close())
 	tr.take(0)
 
 	login := c.login(userPIN, pinValue)
@@ -85,9 +86,9 @@ func TestIdleCardLetsGoOfTheTPMAndKeepsItsLogin(t *testing.T) {
 	c := newCard(t, tpmtest.Swtpm(t))
 	login, key := c.login(userPIN, pinValue), c.generate(iso7816.KeySpec{Type: iso7816.P256, Usage: bothUsages, PIN: userPIN})
 	peer, err := ecdh.P256().GenerateKey(rand.Reader)
-	succeed(t, err)
+	must.Succeed(t, err)
 	_, err = c.Agree(key, login, peer.PublicKey().Bytes())
-	succeed(t, err)
+	must.Succeed(t, err)
 	// swtpm answers us only once the card has hung up.
 	if left := c.tpm.Loaded(t); len(left) > 0 {
 		t.Errorf("left in the TPM: %x", left)
@@ -149,17 +150,17 @@ func TestPCRExtendedInMidPolicyCostsNothing(t *testing.T) {
 func TestHandlesOfAKilledClientAreSweptAway(t *testing.T) {
 	tpmtest.Each(t, func(t *testing.T, tpm *tpmtest.TPM) {
 		c := newCard(t, tpm)
-		succeed(t, c.Close())
+		must.Succeed(t, c.Close())
 		tpm.With(t, func(conn transport.TPM) {
 			for range 3 {
 				_, _, err := tpm2.PolicySession(conn, tpm2.TPMAlgSHA256, 16)
-				succeed(t, err)
+				must.Succeed(t, err)
 				_, err = tpm2.CreatePrimary{PrimaryHandle: tpm2.TPMRHNull, InPublic: tpm2.New2B(tpm2.ECCSRKTemplate)}.Execute(conn)
-				succeed(t, err)
+				must.Succeed(t, err)
 			}
 		})
 		c.signs(c.key, c.login(userPIN, pinValue))
-		succeed(t, c.Abandon())
+		must.Succeed(t, c.destroy())
 		holdsNothing(t, tpm)
 	})
 }

@@ -11,6 +11,7 @@ import (
 
 	pcsc "github.com/gballet/go-libpcsclite"
 
+	"vcard/internal/must"
 	"vcard/internal/pcscd"
 	"vcard/test/rig"
 )
@@ -33,10 +34,10 @@ func BenchmarkAPDU(b *testing.B) {
 func selectMF(t testing.TB, r *rig.Rig, reader string, count int) (took sample) {
 	t.Helper()
 	client, err := pcsc.EstablishContext(r.PCSCD.Socket(), pcsc.ScopeSystem)
-	check(t, err)
-	defer func() { check(t, client.ReleaseContext()) }()
+	must.Succeed(t, err)
+	defer func() { must.Succeed(t, client.ReleaseContext()) }()
 	card, err := client.Connect(reader, pcsc.ShareShared, pcsc.ProtocolAny)
-	check(t, err)
+	must.Succeed(t, err)
 	for range count {
 		began := time.Now()
 		response, _, err := card.Transmit([]byte{0x00, 0xA4, 0x00, 0x0C, 0x02, 0x3F, 0x00})
@@ -53,7 +54,7 @@ func selectMF(t testing.TB, r *rig.Rig, reader string, count int) (took sample) 
 func insertVicc(t testing.TB, r *rig.Rig) error {
 	t.Helper()
 	pid, err := os.ReadFile(filepath.Join(r.PCSCD.Dir(), "pcscd.pid"))
-	check(t, err)
+	must.Succeed(t, err)
 	vicc := r.Command("nsenter", "--target", strings.Trim(string(pid), "\n\x00"), "--user", "--net", "--preserve-credentials",
 		"vicc", "--type", "iso7816", "--hostname", "127.0.0.1", "--port", "35964")
 	ended := make(chan error, 1)

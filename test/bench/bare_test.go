@@ -8,6 +8,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 )
 
@@ -31,8 +32,8 @@ func bareSign(t testing.TB, tpm *tpmtest.TPM, template tpm2.TPMTPublic, count in
 		var watch stopwatch
 		tpm.With(t, func(conn transport.TPM) {
 			made, err := tpm2.CreatePrimary{PrimaryHandle: tpm2.TPMRHNull, InPublic: tpm2.New2B(template)}.Execute(conn)
-			check(t, err)
-			public := must(tpm2.Pub(*must(made.OutPublic.Contents())))
+			must.Succeed(t, err)
+			public := must.Get(tpm2.Pub(*must.Get(made.OutPublic.Contents())))
 			watch.tpm = conn
 			digests, signatures := make([][]byte, count), make([]*tpm2.SignResponse, count)
 			for i := range count {
@@ -42,10 +43,10 @@ func bareSign(t testing.TB, tpm *tpmtest.TPM, template tpm2.TPMTPublic, count in
 					Digest:     tpm2.TPM2BDigest{Buffer: digests[i]},
 					Validation: tpm2.TPMTTKHashCheck{Tag: tpm2.TPMSTHashCheck},
 				}.Execute(&watch)
-				check(t, err)
+				must.Succeed(t, err)
 			}
 			for i, signed := range signatures {
-				check(t, verify(public, digests[i], signatureValue(signed.Signature.Signature)))
+				must.Succeed(t, verify(public, digests[i], signatureValue(signed.Signature.Signature)))
 			}
 		})
 		return watch.took
@@ -57,7 +58,7 @@ func signatureValue(signature tpm2.TPMUSignature) []byte {
 		padded := func(number []byte) []byte { return append(make([]byte, 32-len(number)), number...) }
 		return slices.Concat(padded(pair.SignatureR.Buffer), padded(pair.SignatureS.Buffer))
 	}
-	return must(signature.RSASSA()).Sig.Buffer
+	return must.Get(signature.RSASSA()).Sig.Buffer
 }
 
 func bareTemplate(label string) tpm2.TPMTPublic {

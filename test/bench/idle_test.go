@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -39,10 +40,10 @@ func BenchmarkIdleServe(b *testing.B) {
 func deafAddress(t testing.TB) string {
 	t.Helper()
 	socket, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
-	check(t, err)
-	t.Cleanup(func() { check(t, unix.Close(socket)) })
-	check(t, unix.Bind(socket, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}))
-	return loopback(must(unix.Getsockname(socket)).(*unix.SockaddrInet4).Port)
+	must.Succeed(t, err)
+	t.Cleanup(func() { must.Succeed(t, unix.Close(socket)) })
+	must.Succeed(t, unix.Bind(socket, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}))
+	return loopback(must.Get(unix.Getsockname(socket)).(*unix.SockaddrInet4).Port)
 }
 
 // cpuTime has the scheduler's precision. The times in /proc/PID/stat count whole ticks.
@@ -66,6 +67,6 @@ func residentMB(t testing.TB, pid int) float64 {
 func procNumber(t testing.TB, path, pattern string) int {
 	t.Helper()
 	content, err := os.ReadFile(path)
-	check(t, err)
-	return must(strconv.Atoi(string(regexp.MustCompile(pattern).FindSubmatch(content)[1])))
+	must.Succeed(t, err)
+	return must.Get(strconv.Atoi(string(regexp.MustCompile(pattern).FindSubmatch(content)[1])))
 }

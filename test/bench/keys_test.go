@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -47,7 +48,7 @@ func (k key) startServe() sample {
 	k.t.Helper()
 	cmd := k.rig.Command("vcard", "serve", "--ejected", "--connect", k.rig.PCSCD.Slot(0))
 	log, err := cmd.StderrPipe()
-	check(k.t, err)
+	must.Succeed(k.t, err)
 	began := time.Now()
 	defer startDaemon(k.t, cmd)()
 	line := make([]byte, 256)

@@ -22,18 +22,3 @@ func TestMain(m *testing.M) {
 	results.print(os.Stdout)
 	os.Exit(status)
 }
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-// must is for calls that fail only if the harness is broken.
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}

@@ -6,6 +6,7 @@ import (
 	"os"
 	"testing"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -25,7 +26,7 @@ type peer struct {
 func makePeer(t testing.TB, r *rig.Rig, tpm tcpTPM) peer {
 	t.Helper()
 	store, bus := r.Path("tpm2-pkcs11"), r.Path("bus")
-	check(t, os.Mkdir(store, 0o700))
+	must.Succeed(t, os.Mkdir(store, 0o700))
 	r = r.With("TPM2_PKCS11_STORE="+store, "DBUS_SESSION_BUS_ADDRESS=unix:path="+bus)
 	defer settle(t, tpm.TPM)
 	defer startDaemon(t, r.Command("dbus-daemon", "--session", "--nofork", "--address", "unix:path="+bus))()
@@ -53,6 +54,6 @@ func (p peer) key(label string, tpm tcpTPM) key {
 	der := k.rig.Run("pkcs11-tool", "--module", k.module, "--read-object", "--type", "pubkey", "--label", label)
 	var err error
 	k.public, err = x509.ParsePKIXPublicKey([]byte(der))
-	check(p.t, err)
+	must.Succeed(p.t, err)
 	return k
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmcmd"
 	"vcard/internal/tpmtest"
 )
@@ -36,7 +37,7 @@ func startRelay(t testing.TB, behind tcpTPM, delay time.Duration) *relay {
 		time.Sleep(delay)
 		return tpm.Send(message)
 	})
-	t.Cleanup(func() { check(t, control.Close()) })
+	t.Cleanup(func() { must.Succeed(t, control.Close()) })
 	go passControl(control, loopback(behind.port+1))
 	return r
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"vcard/internal/must"
 	"vcard/internal/tpmio"
 	"vcard/internal/tpmtest"
 )
@@ -23,7 +24,7 @@ type tcpTPM struct {
 
 func atPort(port int) tcpTPM {
 	address := "tcp:" + loopback(port)
-	return tcpTPM{&tpmtest.TPM{Address: address, Open: must(tpmio.Opener(address))}, port}
+	return tcpTPM{&tpmtest.TPM{Address: address, Open: must.Get(tpmio.Opener(address))}, port}
 }
 
 func loopback(port int) string { return fmt.Sprintf("127.0.0.1:%d", port) }
@@ -35,12 +36,12 @@ func listenPair(t testing.TB) (first, second net.Listener, port int) {
 	t.Helper()
 	for range 100 {
 		first, err := net.Listen("tcp", loopback(0))
-		check(t, err)
+		must.Succeed(t, err)
 		port := first.Addr().(*net.TCPAddr).Port
 		if second, err := net.Listen("tcp", loopback(port+1)); err == nil {
 			return first, second, port
 		}
-		check(t, first.Close())
+		must.Succeed(t, first.Close())
 	}
 	t.Fatal("found no two free ports in a row")
 	return nil, nil, 0
@@ -49,8 +50,8 @@ func listenPair(t testing.TB) (first, second net.Listener, port int) {
 func startSwtpm(t testing.TB) tcpTPM {
 	t.Helper()
 	first, second, port := listenPair(t)
-	check(t, first.Close())
-	check(t, second.Close())
+	must.Succeed(t, first.Close())
+	must.Succeed(t, second.Close())
 	socket := "type=tcp,bindaddr=127.0.0.1,port=%d"
 	startDaemon(t, exec.Command("swtpm", "socket", "--tpm2", "--tpmstate", "dir="+t.TempDir(), "--flags", "not-need-init,startup-clear",
 		"--server", fmt.Sprintf(socket, port), "--ctrl", fmt.Sprintf(socket, port+1)))
@@ -58,7 +59,7 @@ func startSwtpm(t testing.TB) tcpTPM {
 	for deadline := time.Now().Add(time.Minute); ; time.Sleep(5 * time.Millisecond) {
 		conn, err := tpm.Open()
 		if err == nil {
-			check(t, conn.Close())
+			must.Succeed(t, conn.Close())
 			return tpm
 		}
 		if time.Now().After(deadline) {
@@ -71,7 +72,7 @@ func startSwtpm(t testing.TB) tcpTPM {
 func startDaemon(t testing.TB, cmd *exec.Cmd) (stop func()) {
 	t.Helper()
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	check(t, cmd.Start())
+	must.Succeed(t, cmd.Start())
 	stop = func() {
 		_ = cmd.Process.Kill()
 		_ = cmd.Wait()
@@ -87,7 +88,7 @@ func settle(t testing.TB, tpm *tpmtest.TPM) {
 	tpm.With(t, func(conn transport.TPM) {
 		for _, handle := range left {
 			_, err := tpm2.FlushContext{FlushHandle: handle}.Execute(conn)
-			check(t, err)
+			must.Succeed(t, err)
 		}
 	})
 }

@@ -16,6 +16,7 @@ import (
 	"testing"
 	"time"
 
+	"vcard/internal/must"
 	"vcard/test/rig"
 )
 
@@ -35,9 +36,9 @@ func cardKey(t testing.TB, r *rig.Rig, label string) key {
 	t.Helper()
 	block, _ := pem.Decode([]byte(r.Run("vcard", "cert", "export", label)))
 	certificate, err := x509.ParseCertificate(block.Bytes)
-	check(t, err)
+	must.Succeed(t, err)
 	var status struct{ Keys []struct{ Label, ID string } }
-	check(t, json.Unmarshal([]byte(r.Run("vcard", "status", "--json")), &status))
+	must.Succeed(t, json.Unmarshal([]byte(r.Run("vcard", "status", "--json")), &status))
 	k := key{t: t, rig: r, module: findModule(t, "opensc-pkcs11.so"), label: label, public: certificate.PublicKey}
 	for _, listed := range status.Keys {
 		if listed.Label == label {
@@ -68,8 +69,8 @@ func (k key) signWarm(count int, gap time.Duration) []signature {
 	k.t.Helper()
 	const warmUp = 2
 	var stderr strings.Builder
-	cmd := k.rig.Command(must(os.Executable()), applicationArgument)
-	cmd.Stdin = bytes.NewReader(must(json.Marshal(order{
+	cmd := k.rig.Command(must.Get(os.Executable()), applicationArgument)
+	cmd.Stdin = bytes.NewReader(must.Get(json.Marshal(order{
 		Module: k.module, PIN: rig.PIN, Label: k.label, RSA: k.isRSA(), Count: warmUp + count, Gap: gap,
 	})))
 	cmd.Stderr = &stderr
@@ -78,9 +79,9 @@ func (k key) signWarm(count int, gap time.Duration) []signature {
 		k.t.Fatalf("signing through %s: %v\n%s", k.module, err, stderr.String())
 	}
 	var signatures []signature
-	check(k.t, json.Unmarshal(output, &signatures))
+	must.Succeed(k.t, json.Unmarshal(output, &signatures))
 	for _, s := range signatures {
-		check(k.t, verify(k.public, s.Digest, s.Value))
+		must.Succeed(k.t, verify(k.public, s.Digest, s.Value))
 	}
 	return signatures[warmUp:]
 }
@@ -104,7 +105,7 @@ func (k key) signWithTool() sample {
 	value := k.rig.Run("pkcs11-tool", "--module", k.module, "--login", "--pin", "env:VCARD_PIN",
 		"--sign", "--mechanism", "ECDSA", "--id", k.id, "--input-file", "digest")
 	took := time.Since(began)
-	check(k.t, verify(k.public, digest, []byte(value)))
+	must.Succeed(k.t, verify(k.public, digest, []byte(value)))
 	return sample{took}
 }
 
