@@ -34,7 +34,7 @@ func livesAWholeLife(t *testing.T, tpm *tpmtest.TPM, initFlags ...string) {
 		r.With("VCARD_NEW_PIN="+rig.PIN).Run("vcard", "pin", "unblock")
 		r.Serve()
 		app := newApplication(t, r)
-		app.Connection.Exchange(verifyCommand(wrongPIN), "63C2")
+		app.Exchange(verifyCommand(wrongPIN), "63C2")
 		app.logIn("9000")
 		app.sign("9000")
 		app.sign("9000")

@@ -36,21 +36,21 @@ func newApplication(t *testing.T, r *rig.Rig) application {
 
 func (a application) logIn(allowed ...string) bool {
 	a.t.Helper()
-	_, status := a.Connection.Exchange(verifyCommand(rig.PIN), allowed...)
+	_, status := a.Exchange(verifyCommand(rig.PIN), allowed...)
 	return status == "9000"
 }
 
 func (a application) sign(allowed ...string) {
 	a.t.Helper()
-	a.Connection.Exchange(selectAuthKey, "9000")
-	a.Connection.Exchange(prepareToSign, "9000")
-	switch data, status := a.Connection.Exchange(signCommand, allowed...); status {
+	a.Exchange(selectAuthKey, "9000")
+	a.Exchange(prepareToSign, "9000")
+	switch data, status := a.Exchange(signCommand, allowed...); status {
 	case "9000":
 		signature, err := hex.DecodeString(data)
 		must.Succeed(a.t, errors.Join(err, a.certificate.CheckSignature(x509.ECDSAWithSHA256, []byte(message), signature)))
 	case "6982":
 		// Middleware prompts only if the card admits that the login has ended.
-		a.Connection.Exchange(askLogin, "63C3")
+		a.Exchange(askLogin, "63C3")
 	}
 }
 
@@ -107,7 +107,7 @@ func TestTPMFailsAtEachCommandOfALogin(t *testing.T) {
 				sprung = trap.set(t, 0)
 
 				// With the TPM back, nothing more fails.
-				app.Connection.Exchange(askLogin, "9000", "63C3")
+				app.Exchange(askLogin, "9000", "63C3")
 				app.sign("9000", "6982")
 				app.logIn("9000")
 				app.sign("9000")
@@ -138,7 +138,7 @@ func TestTPMHangsOverThePIN(t *testing.T) {
 	app.logIn("6F00")
 	r.Await("the cause in the log", func() bool { return strings.Contains(r.ServeLog(), "VERIFY failed: the TPM does not answer") })
 	wake()
-	app.Connection.Exchange(askLogin, "63C3")
+	app.Exchange(askLogin, "63C3")
 	app.logIn("9000")
 	app.sign("9000")
 }
