@@ -70,7 +70,7 @@ func (a *app) enrol(ctx context.Context, invitation protocol.Invitation, request
 		return err
 	}
 	if _, err := card.Check(config, request); err != nil {
-		return err
+		return withKeyTypeRemedy(err)
 	}
 	if request, err = a.beginEnrolment(ctx, invitation, request); err != nil {
 		return err

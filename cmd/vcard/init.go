@@ -47,7 +47,7 @@ func (a *app) createCard(ctx context.Context, request card.Request) error {
 	}
 	plan, err := card.Check(config, request)
 	if err != nil {
-		return err
+		return withKeyTypeRemedy(err)
 	}
 	if request.Retries == tpmbackend.RetriesLockout {
 		a.ui.Warnf("--retries lockout is %s; wrong PINs also count towards a lockout of the whole TPM", lockoutWeakness)

@@ -3,13 +3,11 @@ package main
 import (
 	"context"
 	"crypto/x509"
-	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"vcard/internal/card"
-	"vcard/internal/cli"
 	"vcard/internal/command"
 	"vcard/internal/enrol"
 	"vcard/internal/keyring"
@@ -37,10 +35,8 @@ func (a *app) addKey(ctx context.Context, c *card.Card, label string, keyType is
 	}
 	defer login.Close()
 	credential, err := makeKey(iso7816.KeySpec{Type: keyType, Usage: iso7816.UsageSign | iso7816.UsageDecrypt, PIN: pin})
-	if errors.Is(err, iso7816.ErrUnsupported) {
-		return cli.Hint(err, "every TPM has p256 and rsa2048")
-	} else if err != nil {
-		return err
+	if err != nil {
+		return withKeyTypeRemedy(err)
 	}
 	if len(credential.Chain) == 0 {
 		certificate, err := keyring.SelfSign(c, credential.Key, login, label)

@@ -10,6 +10,7 @@ import (
 	"vcard/internal/protocol"
 	"vcard/internal/serve"
 	"vcard/internal/store"
+	"vcard/iso7816"
 	"vcard/tpmbackend"
 )
 
@@ -46,6 +47,14 @@ func withRemedy(err error) error {
 		if errors.Is(err, known.cause) {
 			return cli.Hint(err, known.remedy)
 		}
+	}
+	return err
+}
+
+// withKeyTypeRemedy is for a step that makes a key, or asks whether the TPM can.
+func withKeyTypeRemedy(err error) error {
+	if errors.Is(err, iso7816.ErrUnsupported) {
+		return cli.Hint(err, "every TPM has p256 and rsa2048")
 	}
 	return err
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -62,6 +63,7 @@ func Execute(ctx context.Context, ui *cli.UI, root *cobra.Command, args []string
 // It also makes a group refuse an unknown subcommand, where cobra would print its help and succeed.
 func watchStart(command *cobra.Command, started *bool) {
 	if run := command.RunE; run != nil {
+		command.Args = reworded(command.Args)
 		command.RunE = func(cmd *cobra.Command, args []string) error {
 			*started = true
 			return run(cmd, args)
@@ -72,6 +74,20 @@ func watchStart(command *cobra.Command, started *bool) {
 	}
 	for _, sub := range command.Commands() {
 		watchStart(sub, started)
+	}
+}
+
+// reworded says which arguments a command takes, where cobra would only count them.
+func reworded(check cobra.PositionalArgs) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		switch {
+		case check == nil || check(cmd, args) == nil:
+			return nil
+		case len(args) == 0:
+			return fmt.Errorf("an argument is missing: %s", strings.TrimSuffix(cmd.UseLine(), " [flags]"))
+		default:
+			return fmt.Errorf("%q is an argument too many: %s", args[len(args)-1], strings.TrimSuffix(cmd.UseLine(), " [flags]"))
+		}
 	}
 }
 
