@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"vcard/internal/ca"
+	"vcard/internal/certs"
 	"vcard/internal/issuerdb"
 	"vcard/internal/issuerdir"
 	"vcard/internal/operator"
@@ -72,7 +73,7 @@ func describeRequest(stored issuerdb.Certificate) (requestRecord, error) {
 	}
 	extensions, err := request.Extensions()
 	return requestRecord{
-		ID: stored.ID, Purpose: stored.Purpose, Subject: request.CSR.Subject.String(), NotBefore: stored.NotBefore, NotAfter: stored.NotAfter,
+		ID: stored.ID, Purpose: stored.Purpose, Subject: certs.FormatName(request.CSR.RawSubject), NotBefore: stored.NotBefore, NotAfter: stored.NotAfter,
 		Extensions: extensions, CSR: string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE REQUEST", Bytes: stored.Request})),
 	}, err
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"vcard/internal/card"
+	"vcard/internal/certs"
 	"vcard/internal/cli"
 	"vcard/internal/credfile"
 	"vcard/internal/keyring"
@@ -73,7 +74,7 @@ func (a *app) importCertificates(ctx context.Context, c *card.Card, name string)
 	for _, key := range certified {
 		chains = append(chains, key.Chain)
 		a.ui.Printf("The key %s now has the certificate for %s. CA certificates with it: %d.\n",
-			quoted(key.Label), quoted(key.Chain[0].Subject.String()), len(key.Chain)-1)
+			quoted(key.Label), quoted(certs.FormatName(key.Chain[0].RawSubject)), len(key.Chain)-1)
 	}
 	a.reviewCertificates(certificates, chains...)
 	return nil

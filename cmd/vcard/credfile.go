@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"vcard/internal/certs"
 	"vcard/internal/credfile"
 )
 
@@ -41,12 +42,12 @@ func (a *app) reviewCertificates(all []*x509.Certificate, chains ...[]*x509.Cert
 		case !slices.Contains(kept, certificate):
 			left = append(left, certificate)
 		case now.After(certificate.NotAfter):
-			a.ui.Warnf("the certificate for %q expired on %s", certificate.Subject, certificate.NotAfter.Format(time.DateOnly))
+			a.ui.Warnf("the certificate for %q expired on %s", certs.FormatName(certificate.RawSubject), certificate.NotAfter.Format(time.DateOnly))
 		case now.Before(certificate.NotBefore):
-			a.ui.Warnf("the certificate for %q is not valid until %s", certificate.Subject, certificate.NotBefore.Format(time.RFC3339))
+			a.ui.Warnf("the certificate for %q is not valid until %s", certs.FormatName(certificate.RawSubject), certificate.NotBefore.Format(time.RFC3339))
 		}
 	}
 	if len(left) > 0 {
-		a.ui.Warnf("left out %d of the file's certificates, as not in the key's chain; the first is for %q", len(left), left[0].Subject)
+		a.ui.Warnf("left out %d of the file's certificates, as not in the key's chain; the first is for %q", len(left), certs.FormatName(left[0].RawSubject))
 	}
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -42,7 +43,10 @@ func addInitFlags(cmd *cobra.Command) *initFlags {
 func (f *initFlags) request(a *app) (card.Request, error) {
 	chosen, err := catalog.Lookup(f.profile)
 	if err != nil {
-		return card.Request{}, err
+		return card.Request{}, command.Usage(err)
+	}
+	if f.key != "" && !slices.Contains(chosen.KeyTypes, iso7816.KeyType(f.key)) {
+		return card.Request{}, command.Usage(fmt.Errorf("profile %s has no key type %q, only %v", chosen.Name, f.key, chosen.KeyTypes))
 	}
 	retries := tpmbackend.Retries(f.retries)
 	if retries != tpmbackend.RetriesTPM && retries != tpmbackend.RetriesLockout {

@@ -28,7 +28,7 @@ from the issuer that names nobody. Give each service its own, and they cannot li
 		Args:    cobra.NoArgs,
 		RunE: a.onCard(func(ctx context.Context, c *card.Card, _ []string) error {
 			if iso7816.KeyType(keyType).Bits() == 0 {
-				return fmt.Errorf("--key %q is not one of p256, p384, rsa2048 and rsa3072", keyType)
+				return command.Usage(fmt.Errorf("--key %q is not one of p256, p384, rsa2048 and rsa3072", keyType))
 			}
 			label = cmp.Or(label, service)
 			if err := keyring.CheckLabel(c, label); err != nil {
@@ -49,5 +49,6 @@ from the issuer that names nobody. Give each service its own, and they cannot li
 	command.CompleteWith(cmd, "service")
 	cmd.Flags().StringVar(&keyType, "key", string(iso7816.P256), "the key's `type`: p256, p384, rsa2048 or rsa3072")
 	completeKeyType(cmd)
+	cmd.MarkFlagsOneRequired("label", "service")
 	return cmd
 }

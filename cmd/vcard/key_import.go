@@ -44,6 +44,7 @@ that the file has for it, or else a self-signed one.`,
 		}),
 	}
 	addLabelFlag(cmd, &label)
+	_ = cmd.MarkFlagRequired("label")
 	return cmd
 }
 

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"vcard/internal/card"
+	"vcard/internal/certs"
 	"vcard/iso7816"
 	"vcard/profile"
 )
@@ -62,7 +63,7 @@ func newKeyListing(entry profile.Entry) keyListing {
 		listing.Origin = "imported"
 	}
 	if c := entry.Certificate; c != nil {
-		listing.Certificate = &certificateListing{Subject: c.Subject.String(), Issuer: c.Issuer.String(), NotAfter: c.NotAfter}
+		listing.Certificate = &certificateListing{Subject: certs.FormatName(c.RawSubject), Issuer: certs.FormatName(c.RawIssuer), NotAfter: c.NotAfter}
 	}
 	return listing
 }

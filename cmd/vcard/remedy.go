@@ -35,6 +35,7 @@ func withRemedy(err error) error {
 		{store.ErrBusy, "try again when it has finished"},
 		{serve.ErrRunning, "`vcard insert` puts an ejected card back"},
 		{syscall.ENOSPC, "free some room on the disk, and try again"},
+		{syscall.ENOTDIR, "a file is in the place of a folder: check --dir and the other paths"},
 		{tpmbackend.ErrOwnerAuth, "give the TPM's owner password in " + ownerAuthVariable + "; only init, enrol and destroy need it"},
 		{tpmbackend.ErrOtherTPM, "a card works only on its own TPM: name that with --tpm, or remove the folder if that TPM is gone"},
 		{tpmbackend.ErrCleared, lostCard},

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"vcard/internal/certs"
 	"vcard/profile"
 )
 
@@ -79,7 +80,7 @@ func pool(certificates []*x509.Certificate) *x509.CertPool {
 func checkSubject(request Request, certificate *x509.Certificate) error {
 	wanted := request.CSR.Subject
 	if !slices.Equal(attributes(wanted.Names), attributes(certificate.Subject.Names)) {
-		return fmt.Errorf("its subject is %q, and the request's is %q", certificate.Subject, wanted)
+		return fmt.Errorf("its subject is %q, and the request's is %q", certs.FormatName(certificate.RawSubject), certs.FormatName(request.CSR.RawSubject))
 	}
 	return nil
 }

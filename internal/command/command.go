@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -50,6 +49,7 @@ func Execute(ctx context.Context, ui *cli.UI, root *cobra.Command, args []string
 	root.SetOut(ui.Stdout)
 	root.SetErr(ui.Stderr)
 	root.InitDefaultCompletionCmd(args...)
+	root.InitDefaultHelpCmd()
 	started := false
 	watchStart(root, &started)
 	command, err := root.ExecuteContextC(ctx)
@@ -62,8 +62,10 @@ func Execute(ctx context.Context, ui *cli.UI, root *cobra.Command, args []string
 // watchStart lets Execute tell a mistake in the command line from a command that ran and failed.
 // It also makes a group refuse an unknown subcommand, where cobra would print its help and succeed.
 func watchStart(command *cobra.Command, started *bool) {
-	if run := command.RunE; run != nil {
-		command.Args = reworded(command.Args)
+	if command.Name() == "help" {
+		command.Args = isTopic
+	} else if run := command.RunE; run != nil {
+		command.Args = showingUsage(command.Args)
 		command.RunE = func(cmd *cobra.Command, args []string) error {
 			*started = true
 			return run(cmd, args)
@@ -77,18 +79,26 @@ func watchStart(command *cobra.Command, started *bool) {
 	}
 }
 
-// reworded says which arguments a command takes, where cobra would only count them.
-func reworded(check cobra.PositionalArgs) cobra.PositionalArgs {
-	return func(cmd *cobra.Command, args []string) error {
-		switch {
-		case check == nil || check(cmd, args) == nil:
-			return nil
-		case len(args) == 0:
-			return fmt.Errorf("an argument is missing: %s", strings.TrimSuffix(cmd.UseLine(), " [flags]"))
-		default:
-			return fmt.Errorf("%q is an argument too many: %s", args[len(args)-1], strings.TrimSuffix(cmd.UseLine(), " [flags]"))
-		}
+// showingUsage replaces cobra's count of arguments by the line that names them.
+func showingUsage(check cobra.PositionalArgs) cobra.PositionalArgs {
+	if check == nil {
+		return nil
 	}
+	return func(cmd *cobra.Command, args []string) error {
+		if check(cmd, args) == nil {
+			return nil
+		}
+		// The arguments are not repeated, as one may be a secret in the wrong place.
+		return fmt.Errorf("the arguments do not fit `%s %s`", cmd.Parent().CommandPath(), cmd.Use)
+	}
+}
+
+func isTopic(help *cobra.Command, args []string) error {
+	topic, rest, err := help.Root().Find(args)
+	if err != nil || !topic.HasSubCommands() {
+		return err
+	}
+	return noSuchSubcommand(topic, rest)
 }
 
 func noSuchSubcommand(cmd *cobra.Command, args []string) error {

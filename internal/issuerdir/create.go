@@ -19,6 +19,7 @@ import (
 	"unicode/utf8"
 
 	"vcard/internal/ca"
+	"vcard/internal/certs"
 	"vcard/internal/issuerdb"
 	"vcard/internal/ra"
 )
@@ -107,7 +108,7 @@ func (s *Setup) complete() error {
 	for _, certificate := range slices.Concat(s.EKRoots, s.ExternalRoots) {
 		// Certificates of version 1 have no way to say that they are a CA's.
 		if certificate.Version >= 3 && !certificate.IsCA {
-			return fmt.Errorf("the certificate of %q is not a CA's: give that of its issuer, %q", certificate.Subject, certificate.Issuer)
+			return fmt.Errorf("the certificate of %q is not a CA's: give that of its issuer, %q", certs.FormatName(certificate.RawSubject), certs.FormatName(certificate.RawIssuer))
 		}
 	}
 	if s.CAName == "" {

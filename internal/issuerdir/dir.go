@@ -215,7 +215,7 @@ func (d *Dir) secret(name, blockType string) ([]byte, error) {
 	path := d.file(name)
 	info, err := os.Stat(path)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("this needs the issuer's key %s, so run it on the server or restore the file: %w", name, err)
 	}
 	if info.Mode().Perm()&0o027 != 0 {
 		return nil, fmt.Errorf("%s is open to other users (mode %04o): run chmod 600 on it", path, info.Mode().Perm())

@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"vcard/internal/ca"
+	"vcard/internal/certs"
 	"vcard/internal/issuerdb"
 	"vcard/internal/protocol"
 	"vcard/profile"
@@ -35,7 +36,7 @@ func Import(ctx context.Context, db *issuerdb.DB, by issuerdb.Origin, authority 
 		case errors.Is(err, issuerdb.ErrNotFound) && (certificate.IsCA || slices.ContainsFunc(authority.Roots, certificate.Equal)):
 			continue
 		case errors.Is(err, issuerdb.ErrNotFound):
-			return nil, fmt.Errorf("the certificate of %q is for a key that this issuer has not approved", certificate.Subject)
+			return nil, fmt.Errorf("the certificate of %q is for a key that this issuer has not approved", certs.FormatName(certificate.RawSubject))
 		case err != nil:
 			return nil, err
 		}
@@ -46,7 +47,7 @@ func Import(ctx context.Context, db *issuerdb.DB, by issuerdb.Origin, authority 
 		}
 		chain, err := accept(authority, record, certificate, certificates, by)
 		if err != nil {
-			return nil, fmt.Errorf("the certificate of %q for request %s: %w", certificate.Subject, record.ID, err)
+			return nil, fmt.Errorf("the certificate of %q for request %s: %w", certs.FormatName(certificate.RawSubject), record.ID, err)
 		}
 		answers = append(answers, record.Answered(chain))
 	}
