@@ -14,11 +14,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
 	"vcard/internal/card"
 	"vcard/internal/certs"
+	"vcard/internal/must"
 	"vcard/internal/tpmtest"
 	"vcard/iso7816"
 	"vcard/profile"
@@ -33,35 +33,24 @@ const issuerAddress = "127.87.0.1:18443"
 
 var secrets = map[iso7816.Role]string{iso7816.RoleUser: rig.PIN, iso7816.RoleSignature: rig.SignaturePIN, iso7816.RolePUK: rig.PUK}
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 // boot starts the fixture's TPM, with the PCR that its issuer approved.
 func boot(t *testing.T) *tpmtest.TPM {
 	tpm := tpmtest.Swtpm(t, tpmtest.FromState("testdata/v1/tpm"))
 	tpm.With(t, func(conn transport.TPM) {
 		firmware := sha256.Sum256([]byte("TEST firmware"))
-		_, err := tpm2.PCRExtend{
-			PCRHandle: tpm2.TPMHandle(7),
-			Digests:   tpm2.TPMLDigestValues{Digests: []tpm2.TPMTHA{{HashAlg: tpm2.TPMAlgSHA256, Digest: firmware[:]}}},
-		}.Execute(conn)
-		check(t, err)
+		tpmtest.ExtendPCR(t, conn, 7, firmware[:])
 	})
 	return tpm
 }
 
 // restore copies a fixture's folder with the modes that git does not keep.
 func restore(t *testing.T, name, to string) string {
-	check(t, os.MkdirAll(to, 0o700))
+	must.Succeed(t, os.MkdirAll(to, 0o700))
 	files, err := os.ReadDir(filepath.Join("testdata/v1", name))
-	check(t, err)
+	must.Succeed(t, err)
 	for _, file := range files {
 		content, err := os.ReadFile(filepath.Join("testdata/v1", name, file.Name()))
-		check(t, errors.Join(err, os.WriteFile(filepath.Join(to, file.Name()), content, 0o600)))
+		must.Succeed(t, errors.Join(err, os.WriteFile(filepath.Join(to, file.Name()), content, 0o600)))
 	}
 	return to
 }
@@ -73,9 +62,9 @@ func TestEveryKeyAndPINOfVersion1(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			c, err := card.Open(card.Config{Dir: restore(t, name, t.TempDir()), OpenTPM: boot(t).Open, ApplyEnrolment: applyUndated})
-			check(t, err)
-			defer func() { check(t, c.Close()) }()
-			check(t, c.TPM().Check())
+			must.Succeed(t, err)
+			defer func() { must.Succeed(t, c.Close()) }()
+			must.Succeed(t, c.TPM().Check())
 			blockUnblockAndChange(t, c)
 			entries, err := c.Contents().Keys()
 			if err != nil || len(entries) != keys {
@@ -111,39 +100,37 @@ func blockUnblockAndChange(t *testing.T, c *card.Card) {
 				t.Fatalf("a wrong %s: %v", pin.Label, err)
 			}
 			puk, err := backend.Verify(pins[len(pins)-1].Reference, []byte(rig.PUK))
-			check(t, err)
-			check(t, backend.UnblockPIN(pin.Reference, puk, other))
+			must.Succeed(t, err)
+			must.Succeed(t, backend.UnblockPIN(pin.Reference, puk, other))
 		} else {
-			check(t, backend.ChangePIN(pin.Reference, value, other))
+			must.Succeed(t, backend.ChangePIN(pin.Reference, value, other))
 		}
-		check(t, backend.ChangePIN(pin.Reference, other, value))
+		must.Succeed(t, backend.ChangePIN(pin.Reference, other, value))
 	}
 }
 
 func signs(t *testing.T, c *card.Card, entry profile.Entry) {
 	pin, err := c.PIN(entry.Key.PIN)
-	check(t, err)
+	must.Succeed(t, err)
 	login, err := c.Backend().Verify(pin.Reference, []byte(secrets[pin.Role]))
-	check(t, err)
+	must.Succeed(t, err)
 	signer, err := certs.NewSigner(c.Backend(), entry.Key, login)
-	check(t, err)
+	must.Succeed(t, err)
 	message := []byte("a message for " + entry.Label)
 	digest := sha256.Sum256(message)
 	signature, err := signer.Sign(nil, digest[:], crypto.SHA256)
-	check(t, err)
+	must.Succeed(t, err)
 	algorithm := x509.ECDSAWithSHA256
 	if entry.Key.Type.IsRSA() {
 		algorithm = x509.SHA256WithRSA
 	}
-	check(t, entry.Certificate.CheckSignature(algorithm, message, signature))
+	must.Succeed(t, entry.Certificate.CheckSignature(algorithm, message, signature))
 }
 
 func signsThroughOpenSC(r *rig.Rig) {
-	r.WriteFile("message", []byte("a message"))
 	r.WriteFile("auth.pem", []byte(r.Run("vcard", "cert", "export", "auth")))
 	r.WriteFile("public.pem", []byte(r.Run("openssl", "x509", "-in", "auth.pem", "-noout", "-pubkey")))
-	r.Run("pkcs11-tool", "--login", "--pin", "env:VCARD_PIN", "--sign", "--id", "01", "-m", "ECDSA-SHA256", "-f", "openssl", "-i", "message", "-o", "signature")
-	r.Expect(r.Run("openssl", "dgst", "-sha256", "-verify", "public.pem", "-signature", "signature", "message"), "Verified OK")
+	r.Sign("ECDSA-SHA256", "public.pem", "--pin", rig.PIN, "--id", "01")
 }
 
 func TestOpenSCUsesACardOfVersion1(t *testing.T) {
@@ -159,7 +146,7 @@ func TestIssuerOfVersion1RenewsItsCard(t *testing.T) {
 	r := rig.New(t, rig.NoCard(), rig.TPM(boot(t)))
 	restore(t, "enrolled", r.Dir)
 	issuer := r.Command("vcard-issuer", "--dir", restore(t, "issuer", r.Path("issuer")), "serve", "--listen", issuerAddress)
-	check(t, issuer.Start())
+	must.Succeed(t, issuer.Start())
 	r.Await("the issuer", func() bool {
 		conn, err := net.Dial("tcp", issuerAddress)
 		return err == nil && conn.Close() == nil
