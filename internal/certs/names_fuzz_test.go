@@ -10,7 +10,7 @@ import (
 
 // FuzzNames wants each name that is accepted to give a request that others can read.
 func FuzzNames(f *testing.F) {
-	for _, name := range []string{"*.host.example", "test@mail.example", "2001:db8::1", "https://host.example/a?b"} {
+	for _, name := range []string{"*.host.example", "test@mail.example", "2001:db8::1", "https://host.example/a?b", "https://host.example./"} {
 		f.Add(name)
 	}
 	key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))

@@ -44,6 +44,9 @@ func (n Names) Template() (*x509.CertificateRequest, error) {
 		if err != nil || !uri.IsAbs() || !isVisibleASCII(text) {
 			return nil, fmt.Errorf("%q is not an absolute URI in ASCII", text)
 		}
+		if host := uri.Hostname(); uri.Host != "" && !hostName.MatchString(host) && net.ParseIP(host) == nil {
+			return nil, fmt.Errorf("the host of %q is neither a DNS name nor an IP address", text)
+		}
 		template.URIs = append(template.URIs, uri)
 	}
 	return template, nil
