@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"crypto/x509"
+	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -18,6 +19,13 @@ import (
 func addLabelFlag(cmd *cobra.Command, label *string) {
 	cmd.Flags().StringVar(label, "label", "", "the `name` by which applications show the key")
 	command.CompleteWith(cmd, "label")
+}
+
+func needLabel(label string) error {
+	if label == "" {
+		return errors.New("the key needs a label: give one with --label")
+	}
+	return nil
 }
 
 // addKey asks for the PIN, has makeKey put a key into the TPM, and stores it with a certificate.

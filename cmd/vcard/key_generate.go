@@ -26,11 +26,14 @@ With --service, on a card from an issuer, the key only signs, needs the licence 
 from the issuer that names nobody. Give each service its own, and they cannot link you by certificate.`,
 		Example: "  vcard key generate --label work --key rsa2048\n  vcard key generate --service library.example",
 		Args:    cobra.NoArgs,
+		PreRunE: func(*cobra.Command, []string) error {
+			label = cmp.Or(label, service)
+			return needLabel(label)
+		},
 		RunE: a.onCard(func(ctx context.Context, c *card.Card, _ []string) error {
 			if iso7816.KeyType(keyType).Bits() == 0 {
 				return command.Usage(fmt.Errorf("--key %q is not one of p256, p384, rsa2048 and rsa3072", keyType))
 			}
-			label = cmp.Or(label, service)
 			if err := keyring.CheckLabel(c, label); err != nil {
 				return err
 			}
@@ -49,6 +52,5 @@ from the issuer that names nobody. Give each service its own, and they cannot li
 	command.CompleteWith(cmd, "service")
 	cmd.Flags().StringVar(&keyType, "key", string(iso7816.P256), "the key's `type`: p256, p384, rsa2048 or rsa3072")
 	completeKeyType(cmd)
-	cmd.MarkFlagsOneRequired("label", "service")
 	return cmd
 }

@@ -24,6 +24,7 @@ encrypted one is asked for, or taken from ` + passphraseVariable + `. The key ge
 that the file has for it, or else a self-signed one.`,
 		Example: "  vcard key import ~/.ssh/id_ecdsa --label ssh\n  vcard key import mail.p12 --label mail",
 		Args:    cobra.ExactArgs(1),
+		PreRunE: func(*cobra.Command, []string) error { return needLabel(label) },
 		RunE: a.onCard(func(ctx context.Context, c *card.Card, args []string) error {
 			if err := keyring.CheckLabel(c, label); err != nil {
 				return err
@@ -44,7 +45,6 @@ that the file has for it, or else a self-signed one.`,
 		}),
 	}
 	addLabelFlag(cmd, &label)
-	_ = cmd.MarkFlagRequired("label")
 	return cmd
 }
 

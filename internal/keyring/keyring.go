@@ -80,9 +80,6 @@ func Rehearse(c *card.Card, change func(profile.Contents) error) error {
 
 // CheckLabel tells whether the card would take a key with this label.
 func CheckLabel(c *card.Card, label string) error {
-	if label == "" {
-		return cli.Hint(errors.New("the key needs a label"), "give one with --label")
-	}
 	standIn, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return err
