@@ -2,6 +2,7 @@ package tpmbackend
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 
 	"github.com/google/go-tpm/tpm2"
@@ -33,18 +34,20 @@ func (b *Backend) Check() error {
 			return c.checkWidth(b.state.Width)
 		case len(missing) < len(b.state.PINs):
 			return storageErr
-		case c.isOtherTPM(b.state):
-			return ErrOtherTPM
-		case len(b.state.Endorsement) > 0 && c.endorsementName() != nil:
-			return ErrCleared
 		}
-		return storageErr
+		return cmp.Or(c.explainLoss(b.state), storageErr)
 	})
 }
 
-func (c *conn) isOtherTPM(state State) bool {
-	name := c.endorsementName()
-	return name != nil && len(state.Endorsement) > 0 && !bytes.Equal(name, state.Endorsement)
+// explainLoss answers ErrOtherTPM or ErrCleared for a card of which the TPM has nothing, and nil where it cannot tell.
+func (c *conn) explainLoss(state State) error {
+	switch name := c.endorsementName(); {
+	case name == nil || len(state.Endorsement) == 0:
+		return nil
+	case bytes.Equal(name, state.Endorsement):
+		return ErrCleared
+	}
+	return ErrOtherTPM
 }
 
 // endorsementName returns nil where a password guards the endorsement hierarchy, or it is turned off.

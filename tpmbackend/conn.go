@@ -89,13 +89,13 @@ func (c *conn) property(which tpm2.TPMPT) (uint32, error) {
 	return list.TPMProperty[0].Value, nil
 }
 
-// secretSession returns a session for one command. Its salt keeps those who watch the bus from testing guesses at the auth value.
+// secretSession returns a session for one command, salted to the card's storage key.
 func (c *conn) secretSession(options ...tpm2.AuthOption) (tpm2.Session, error) {
 	parent, err := c.parent()
 	if err != nil {
 		return nil, err
 	}
-	return tpm2.HMAC(tpm2.TPMAlgSHA256, nonceSize, append(options, parent.salt())...), nil
+	return parent.session(options...), nil
 }
 
 // encryptIn hides a command's first parameter. Some chips refuse AES-256.

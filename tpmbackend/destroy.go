@@ -27,7 +27,7 @@ func (b *Backend) abandon() error {
 }
 
 func (b *Backend) destroy(c *conn) error {
-	if _, err := c.parent(); errors.Is(err, ErrStorageKey) && c.isOtherTPM(b.state) {
+	if _, err := c.parent(); errors.Is(err, ErrStorageKey) && errors.Is(c.explainLoss(b.state), ErrOtherTPM) {
 		return ErrOtherTPM
 	}
 	if err := c.saltWithoutCard(); err != nil {

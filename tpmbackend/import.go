@@ -34,7 +34,7 @@ func (b *Backend) ImportKey(spec iso7816.KeySpec, private crypto.PrivateKey) (*i
 			return blob{}, err
 		}
 		imported, err := tpm2.Import{
-			ParentHandle:  tpm2.AuthHandle{Handle: parent.Handle, Name: parent.Name, Auth: tpm2.HMAC(tpm2.TPMAlgSHA256, nonceSize, parent.salt(), encryptIn())},
+			ParentHandle:  parent.authorised(encryptIn()),
 			EncryptionKey: tpm2.TPM2BData{Buffer: oneTime},
 			ObjectPublic:  tpm2.New2B(public),
 			Duplicate:     tpm2.TPM2BPrivate{Buffer: duplicate},

@@ -79,8 +79,7 @@ func (b *Backend) makeKey(spec iso7816.KeySpec, imported bool, wrap func(*conn, 
 func (b *Backend) GenerateKey(spec iso7816.KeySpec) (*iso7816.Key, error) {
 	return b.makeKey(spec, false, func(c *conn, parent *parentKey, template tpm2.TPMTPublic) (blob, error) {
 		// The salted session's HMAC shows that the public key comes from the TPM, and not from the bus.
-		authorised := tpm2.AuthHandle{Handle: parent.Handle, Name: parent.Name, Auth: tpm2.HMAC(tpm2.TPMAlgSHA256, nonceSize, parent.salt())}
-		made, err := tpm2.Create{ParentHandle: authorised, InPublic: tpm2.New2B(template)}.Execute(c)
+		made, err := tpm2.Create{ParentHandle: parent.authorised(), InPublic: tpm2.New2B(template)}.Execute(c)
 		if err != nil {
 			return blob{}, err
 		}

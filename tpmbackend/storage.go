@@ -32,6 +32,16 @@ type parentKey struct {
 
 func (p *parentKey) salt() tpm2.AuthOption { return tpm2.Salted(p.Handle, p.public) }
 
+// session returns a session for one command. Its salt keeps those who watch the bus from testing guesses at the auth value.
+func (p *parentKey) session(options ...tpm2.AuthOption) tpm2.Session {
+	return tpm2.HMAC(tpm2.TPMAlgSHA256, nonceSize, append(options, p.salt())...)
+}
+
+// authorised returns the key as the parent in one command, under such a session.
+func (p *parentKey) authorised(options ...tpm2.AuthOption) tpm2.AuthHandle {
+	return tpm2.AuthHandle{Handle: p.Handle, Name: p.Name, Auth: p.session(options...)}
+}
+
 func (p *parentKey) isTransient() bool { return tpm2.TPMHT(p.Handle>>24) == tpm2.TPMHTTransient }
 
 // parent returns the card's storage key. Salting to another one would give a PIN away, or spend a try on a right one.
@@ -116,8 +126,7 @@ func (c *conn) adoptStorageKey(handle tpm2.TPMHandle) bool {
 		return false
 	}
 	// A key can look right and yet have a password, or fail in salted sessions. Being noDA, it is safe to try.
-	session := tpm2.HMAC(tpm2.TPMAlgSHA256, nonceSize, key.salt(), encryptIn())
-	trial := tpm2.Create{ParentHandle: tpm2.AuthHandle{Handle: handle, Name: key.Name, Auth: session}, InPublic: tpm2.New2B(tpm2.ECCSRKTemplate)}
+	trial := tpm2.Create{ParentHandle: key.authorised(encryptIn()), InPublic: tpm2.New2B(tpm2.ECCSRKTemplate)}
 	if _, err := trial.Execute(c); err != nil {
 		return false
 	}
