@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -45,8 +44,9 @@ func (f *initFlags) request(a *app) (card.Request, error) {
 	if err != nil {
 		return card.Request{}, command.Usage(err)
 	}
-	if f.key != "" && !slices.Contains(chosen.KeyTypes, iso7816.KeyType(f.key)) {
-		return card.Request{}, command.Usage(fmt.Errorf("profile %s has no key type %q, only %v", chosen.Name, f.key, chosen.KeyTypes))
+	keyType, err := card.ChooseKeyType(chosen, iso7816.KeyType(f.key))
+	if err != nil {
+		return card.Request{}, command.Usage(err)
 	}
 	retries := tpmbackend.Retries(f.retries)
 	if retries != tpmbackend.RetriesTPM && retries != tpmbackend.RetriesLockout {
@@ -55,6 +55,6 @@ func (f *initFlags) request(a *app) (card.Request, error) {
 	fields, err := f.fields.Fields(chosen)
 	return card.Request{
 		Profile: chosen, Label: f.label, Holder: profile.Holder{Name: f.name, Fields: fields},
-		KeyType: iso7816.KeyType(f.key), SignaturePIN: f.signaturePIN, Retries: retries, Progress: a.ui.Progress,
+		KeyType: keyType, SignaturePIN: f.signaturePIN, Retries: retries, Progress: a.ui.Progress,
 	}, err
 }

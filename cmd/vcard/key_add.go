@@ -33,11 +33,7 @@ func needLabel(label string) error {
 func (a *app) addKey(ctx context.Context, c *card.Card, label string, keyType iso7816.KeyType,
 	makeKey func(iso7816.KeySpec) (profile.Credential, error),
 ) error {
-	pin, err := keyring.ManagingPIN(c)
-	if err != nil {
-		return err
-	}
-	login, err := a.login(c, pin)
+	login, pin, err := a.managingLogin(c)
 	if err != nil {
 		return err
 	}

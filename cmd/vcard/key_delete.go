@@ -45,11 +45,7 @@ func (a *app) deleteKey(ctx context.Context, c *card.Card, name string) error {
 	if err := keyring.Rehearse(c, remove); err != nil {
 		return err
 	}
-	pin, err := keyring.ManagingPIN(c)
-	if err != nil {
-		return err
-	}
-	login, err := a.login(c, pin)
+	login, _, err := a.managingLogin(c)
 	if err != nil {
 		return err
 	}

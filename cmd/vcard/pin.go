@@ -15,15 +15,15 @@ import (
 func newPINCommand(a *app) *cobra.Command {
 	var signaturePIN, puk bool
 	run := func(action func(*card.Card, iso7816.PIN) error) func(*cobra.Command, []string) error {
-		return func(cmd *cobra.Command, _ []string) error {
+		return a.onCard(func(ctx context.Context, c *card.Card, _ []string) error {
 			role := iso7816.RoleUser
 			if signaturePIN {
 				role = iso7816.RoleSignature
 			} else if puk {
 				role = iso7816.RolePUK
 			}
-			return a.withPIN(cmd.Context(), role, action)
-		}
+			return a.withPIN(ctx, c, role, action)
+		})
 	}
 	change := &cobra.Command{
 		Use:   "change",
@@ -48,12 +48,7 @@ func newPINCommand(a *app) *cobra.Command {
 	return cmd
 }
 
-func (a *app) withPIN(ctx context.Context, role iso7816.Role, action func(*card.Card, iso7816.PIN) error) error {
-	c, err := a.openCard()
-	if err != nil {
-		return err
-	}
-	defer func() { _ = c.Close() }()
+func (a *app) withPIN(ctx context.Context, c *card.Card, role iso7816.Role, action func(*card.Card, iso7816.PIN) error) error {
 	pin, err := pinWithRole(c, role)
 	if err != nil {
 		return err

@@ -95,6 +95,16 @@ func (a *app) login(c *card.Card, reference byte) (iso7816.Login, error) {
 	return login, explainPINError(pin, err)
 }
 
+// managingLogin verifies the PIN that allows keys to be added and deleted, and guards those that are added.
+func (a *app) managingLogin(c *card.Card) (login iso7816.Login, reference byte, err error) {
+	pin, err := pinWithRole(c, iso7816.RoleUser)
+	if err != nil {
+		return nil, 0, err
+	}
+	login, err = a.login(c, pin.Reference)
+	return login, pin.Reference, err
+}
+
 // reworded shows a message in place of its cause's.
 type reworded struct {
 	message string

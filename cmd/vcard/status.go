@@ -101,9 +101,8 @@ func (r *statusReport) add(key, title, value string) {
 
 func (r *statusReport) addPINs(c *card.Card) error {
 	state := c.TPM().State()
-	r.members["retries"] = tpmbackend.RetriesTPM
+	r.members["retries"] = state.Retries
 	if state.Retries == tpmbackend.RetriesLockout {
-		r.members["retries"] = tpmbackend.RetriesLockout
 		r.rows = append(r.rows, []string{"Retries", "lockout (" + lockoutWeakness + ")"})
 	}
 	var pins []pinStatus

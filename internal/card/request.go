@@ -55,12 +55,9 @@ type Issued struct {
 
 // Plan returns the PINs and keys that the card will have, or says why the profile cannot make it. It does no I/O.
 func (r Request) Plan() (profile.Plan, error) {
-	keyType := r.KeyType
-	if keyType == "" {
-		keyType = r.Profile.KeyTypes[0]
-	}
-	if !slices.Contains(r.Profile.KeyTypes, keyType) {
-		return profile.Plan{}, fmt.Errorf("profile %s has no key type %q, only %v", r.Profile.Name, keyType, r.Profile.KeyTypes)
+	keyType, err := ChooseKeyType(r.Profile, r.KeyType)
+	if err != nil {
+		return profile.Plan{}, err
 	}
 	for _, purpose := range []profile.Purpose{profile.Authentication, profile.NonRepudiation} {
 		if _, err := r.Profile.Subject(r.Holder, purpose); err != nil {
@@ -72,6 +69,17 @@ func (r Request) Plan() (profile.Plan, error) {
 		plan.Auth.Licensed, plan.Sign.Licensed = true, true
 	}
 	return plan, err
+}
+
+// ChooseKeyType returns the type that was asked for, or without one the profile's first.
+func ChooseKeyType(p *profile.Profile, asked iso7816.KeyType) (iso7816.KeyType, error) {
+	if asked == "" {
+		return p.KeyTypes[0], nil
+	}
+	if !slices.Contains(p.KeyTypes, asked) {
+		return "", fmt.Errorf("profile %s has no key type %q, only %v", p.Name, asked, p.KeyTypes)
+	}
+	return asked, nil
 }
 
 // Check finds what would stop Create before anyone is asked for a PIN, and returns the request's plan.

@@ -35,12 +35,8 @@ func Begin(ctx context.Context, invitation protocol.Invitation, attester evidenc
 		return request, err
 	}
 	defer e.client.Close()
-	keyType := request.KeyType
-	if keyType == "" {
-		keyType = plan.Auth.Type
-	}
 	err = e.introduce(ctx, attester, protocol.BeginRequest{
-		Token: invitation.Token, Profile: request.Profile.Name, KeyType: keyType,
+		Token: invitation.Token, Profile: request.Profile.Name, KeyType: plan.Auth.Type,
 		SignaturePIN: request.SignaturePIN, Lockout: request.Retries == tpmbackend.RetriesLockout,
 	})
 	if err != nil {

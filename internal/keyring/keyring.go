@@ -48,16 +48,6 @@ func Find(contents profile.Contents, name string) (profile.Entry, error) {
 	}
 }
 
-// ManagingPIN is the PIN that allows keys to be added and deleted, and guards those that are added.
-func ManagingPIN(c *card.Card) (byte, error) {
-	for _, pin := range c.Image().PINs {
-		if pin.Role == iso7816.RoleUser {
-			return pin.Reference, nil
-		}
-	}
-	return 0, iso7816.ErrNoSuchPIN
-}
-
 // Rehearse tries a change on a copy of the card, so that one that would be refused costs no PIN entry and no wait.
 func Rehearse(c *card.Card, change func(profile.Contents) error) error {
 	encoded, err := json.Marshal(c.Image())
