@@ -42,7 +42,7 @@ const (
 type KeySpec struct {
 	Type  KeyType `json:"type"`
 	Usage Usage   `json:"usage"`
-	// PIN is the reference of the PIN that guards the key, or 0 for a key that anyone may use.
+	// PIN is the reference of the PIN that guards the key.
 	PIN byte `json:"pin"`
 	// Licensed keys also need the issuer's licence.
 	Licensed bool `json:"licensed,omitempty"`

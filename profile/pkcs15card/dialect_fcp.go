@@ -169,7 +169,7 @@ func fileFromFCP(fcp apdu.Objects) (*iso7816.File, error) {
 
 // keyTypeOf returns "" for a size that the card lacks, which CreateFile refuses.
 func keyTypeOf(isRSA bool, bits int) iso7816.KeyType {
-	for _, keyType := range []iso7816.KeyType{iso7816.P256, iso7816.P384, iso7816.RSA2048, iso7816.RSA3072} {
+	for _, keyType := range keyTypes() {
 		if keyType.IsRSA() == isRSA && keyType.Bits() == bits {
 			return keyType
 		}

@@ -112,7 +112,7 @@ func pinRecords(pins []iso7816.PIN) (records [][]byte) {
 			PINFlags:  pkcs15.CaseSensitive | pkcs15.Initialized | pkcs15.NeedsPadding,
 			Type:      pkcs15.UTF8,
 			MinLength: pin.MinLength, StoredLength: maxPINLength, MaxLength: pin.MaxLength,
-			Reference: pin.Reference, Pad: 0xFF,
+			Reference: pin.Reference, Pad: pinPadding,
 		}
 		switch pin.Role {
 		case iso7816.RoleSignature:
